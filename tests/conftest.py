@@ -1,0 +1,24 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tumatch_jax as tm
+
+DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not DATA.is_dir():
+        pytest.skip("the census files are not in ../shared/data")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def census(data_folder):
+    """The 1970 matching and its (25, 25, 30) basis."""
+    folder = data_folder / "census1970"
+    tables = (np.loadtxt(folder / name) for name in ("muxy70nN.txt", "nx70n.txt", "my70n.txt"))
+    basis = np.loadtxt(folder / "phibases24.txt").reshape(25, 25, 30)
+    return tm.Matching.from_margins(*tables), basis

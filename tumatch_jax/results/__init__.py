@@ -1,0 +1,1 @@
+"""What solving and estimating return: plain data, with labelled views."""
