@@ -16,3 +16,5 @@ from .shocks import Probit as Probit
 from .shocks import Shocks as Shocks
 
 __version__: str
+from .market import Market as Market
+from .solving import solve as solve

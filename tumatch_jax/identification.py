@@ -69,7 +69,7 @@ def check_identified(data: Matching, basis: np.ndarray, names: Sequence[str]) ->
     # The optimum is 0 when no direction escapes, and at least 1 otherwise.
     if search.success and -search.fun > 0.5:
         escape = np.abs(directions[: len(names)] @ search.x)
-        unbounded = [names[k] for k in np.flatnonzero(escape > 1e-6 * escape.max())]
+        unbounded = [names[int(k)] for k in np.flatnonzero(escape > 1e-6 * escape.max())]
         raise IdentificationError(
             f"the data do not bound the coefficients of basis columns {listed(unbounded)}: the fit "
             "keeps improving as they go to infinity, because they act only on empty cells or on "

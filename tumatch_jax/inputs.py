@@ -20,7 +20,7 @@ def as_floats(value: Any, name: str) -> np.ndarray:
         if isinstance(value, pd.Series | pd.DataFrame):
             value = value.to_numpy(na_value=np.nan) if value.isna().any(axis=None) else value
         if np.ma.isMaskedArray(value):
-            value = value.astype(np.float64).filled(np.nan)
+            value = np.ma.filled(value.astype(np.float64), np.nan)
         if value is None or np.iscomplexobj(value):
             raise TypeError("got None" if value is None else "got complex numbers")
         return np.array(value, dtype=np.float64, order="C")
@@ -58,6 +58,18 @@ def check_unique(labels: pd.Index, name: str) -> None:
     if labels.has_duplicates:
         repeated = listed(labels[labels.duplicated()].unique())
         raise InputError(f"{name} repeats the labels {repeated}; give each type one label")
+
+
+def option_labels(given: pd.Index, partners: pd.Index, name: str) -> pd.Index:
+    """Staying single, then the partner types. The one label that is no partner means single."""
+    given, partners = given.to_flat_index(), partners.to_flat_index()
+    single = given[~given.isin(partners)]
+    if len(single) != 1:
+        raise InputError(
+            f"{name} must be labelled by the partner types and one more label, for staying single, "
+            f"but its other labels are [{listed(single)}]; a plain array is aligned by position"
+        )
+    return single.append(partners)
 
 
 def aligned(value: Any, name: str, *axes: pd.Index) -> np.ndarray:

@@ -103,7 +103,7 @@ class Fit:
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """A row per coefficient, then per shock parameter.
 
-        Columns: estimate, std_error, z, p_value, lower, upper, and simulation_share (of the variance).
+        Columns: estimate, std_error, z, p_value, lower, upper, simulation_share (of the variance).
         """
         estimates = np.concatenate([self.params, self.shock_params])
         variance = np.diag(self.covariance)

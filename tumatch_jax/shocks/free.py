@@ -18,7 +18,7 @@ class Free:
 
     Put it in place of a number, alone or inside a list or dict: `NestedLogit(nests, Free(0.7))`.
     One object used twice is one parameter. `Free(0.5) * pattern` is an array with a free
-    multiplier. The bounds default to the parameter's own range. Outside estimation it means `start`.
+    multiplier. Bounds default to the parameter's own range. Outside estimation it means `start`.
     """
 
     start: float

@@ -113,14 +113,7 @@ def _over_options(value: Any, name: str, own: pd.Index, partners: pd.Index) -> n
     if isinstance(value, pd.Series):
         value = value.to_frame()
     if isinstance(value, pd.DataFrame):
-        rows = value.index.to_flat_index()
-        single = rows[~rows.isin(partners.to_flat_index())]
-        if len(single) != 1:
-            raise InputError(
-                f"{name} must be labelled by the partner types and one more label, for staying "
-                f"single; its other labels are [{inputs.listed(single)}]"
-            )
-        options = single.append(partners.to_flat_index())
+        options = inputs.option_labels(value.index, partners, name)
         value = inputs.aligned(value, name, options, options if name == "cov" else value.columns)
     given = numbers(value, name)
     array = given[:, None] if given.ndim == 1 else given

@@ -1,0 +1,106 @@
+"""Column generation. The three methods differ only in where they start.
+
+    auto   at smoothed prices, with the options near each individual's best
+    rroa   with everyone single and no options: the paper's Algorithms 1 and 2
+    lp     with every option, so that the master is the whole LP
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import memory
+from ..errors import SolveError
+from .certificate import Optimum, certify, read_choices
+from .master import Master
+from .pricing import hold_everyone, screen, shock_spread
+from .program import Program
+from .smoothing import Report, find_start
+
+METHODS = ("auto", "rroa", "lp")
+R = dict(radius=0.5)
+
+_WIDENING = 3.0
+_MOST_WIDENINGS = 40
+_BYTES_PER_COLUMN = 600  # in HiGHS, and the arrays that build it
+
+
+class Run(NamedTuple):
+    optimum: Optimum
+    timings: dict[str, float]
+    history: list[dict[str, Any]]
+
+
+def optimise(program: Program, method: str, start: np.ndarray | None, report: Report) -> Run:
+    """Solve exactly, or raise. `start` is a guess at the prices; `report` is told of each step."""
+    timings = dict.fromkeys(("smooth", "master", "price", "certify"), 0.0)
+    history: list[dict[str, Any]] = []
+    began = time.perf_counter()
+
+    def record(step: dict[str, Any]) -> None:
+        history.append({**step, "seconds": time.perf_counter() - began})
+        report(history[-1])
+
+    @contextmanager
+    def timed(phase: str) -> Iterator[None]:
+        entered = time.perf_counter()
+        yield
+        timings[phase] += time.perf_counter() - entered
+
+    spread = shock_spread(program)
+    scale = _utility_scale(program, spread)
+    if method == "auto":
+        with timed("smooth"):
+            centre, band = find_start(program, spread, scale, start, record)
+        unit, radius = band, R["radius"] * band
+    else:
+        centre = np.zeros(len(program.target)) if start is None else start
+        # With singles, no transfer need go past this, so a solve never uses a slack.
+        radius = max(program.base.max(), 0) + max(p.shock_range for p in program.people) + scale
+        unit, radius, band = scale, radius + np.abs(centre).max(), 0.0
+    if method == "lp":
+        options = sum(len(side) * side.options for side in program.people)
+        size = options * (_BYTES_PER_COLUMN + 50 * program.border.shape[1])
+        memory.require(size, f"the whole LP, with {options:,} columns,", "use method='auto'")
+
+    with timed("price"):
+        all_single = method == "rroa" and start is None and np.isfinite(program.base[0])
+        held = hold_everyone(program, 0) if all_single else None
+        latest = screen(program, program.utilities(centre), np.inf if method == "lp" else band, held)
+        held = latest.held
+    with timed("master"):
+        master = Master(program, latest.pool, centre, unit, radius)
+        if not all_single:
+            master.add_options(latest.pool)
+
+    while True:
+        with timed("master"):
+            prices, moved, slack = master.solve()
+        columns = master.columns
+        # A slack shows that the start was too narrow, so look further than the favourites.
+        look_around = slack and band > 0
+        with timed("price"):
+            latest = screen(program, program.utilities(prices), 2 * master.radius * look_around, held)
+        with timed("master"):
+            added = (master.add_options if look_around else master.add_violators)(latest.pool)
+        record({"phase": "master", "options": len(columns.slot), "added": added, "slack": slack, "bound": latest.bound(program, prices) if 0 else 0})
+        if not slack and not added:
+            break
+        if look_around or not added:
+            if master.radius > radius * _WIDENING**_MOST_WIDENINGS:
+                raise SolveError("no prices clear this market; check that its constraints can be met")
+            master.widen(_WIDENING)
+
+    with timed("certify"):
+        optimum = certify(program, prices, read_choices(program, latest, columns, moved), scale)
+    return Run(optimum, timings, history)
+
+
+def _utility_scale(program: Program, spread: float) -> float:
+    """A typical difference in utility, unmoved by a few extreme entries."""
+    sizes = np.abs(program.base[np.isfinite(program.base) & (program.base != 0)])
+    typical = float(np.quantile(sizes, 0.25, method="lower")) if len(sizes) else 0.0
+    return max(spread, 1e-3 * typical) if spread else typical or 1.0

@@ -1,0 +1,66 @@
+"""The individuals who are still undecided, with the few options each is weighing."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Options within `band` of each individual's best at the utilities `anchor`.
+
+    Individuals left with one option are summed into `decided`. Options are grouped by individual,
+    as in a CSR matrix.
+    """
+
+    person: np.ndarray  # (people,) stored row; the y side's rows follow the x side's
+    weight: np.ndarray  # (people,)
+    default: np.ndarray  # (people,) the slot that the device holds the individual to
+    starts: np.ndarray  # (people + 1,)
+    slot: np.ndarray  # (options,)
+    shock: np.ndarray  # (options,)
+    decided: np.ndarray  # (slots,) demand
+    anchor: np.ndarray  # (slots,)
+    band: float
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """(options,) index into the pool's people."""
+        return np.repeat(np.arange(len(self.person)), self.sizes)
+
+    def regrets(self, utilities: np.ndarray) -> np.ndarray:
+        """(options,) how far each option falls short of its individual's best."""
+        values = utilities.take(self.slot) + self.shock
+        best = np.full(len(self.person), -np.inf)
+        np.maximum.at(best, self.owner, values)  # faster than reduceat on short runs
+        return best.take(self.owner) - values
+
+    def narrowed(self, utilities: np.ndarray, band: float) -> "Pool":
+        """Screen again, among the options in this pool."""
+        near = np.flatnonzero(self.regrets(utilities) <= band)
+        owner = self.owner.take(near)
+        sizes = np.bincount(owner, minlength=len(self.person))
+        alone = sizes.take(owner) == 1
+        kept, settled = near.compress(~alone), near.compress(alone)
+        weights = self.weight.take(owner.compress(alone))
+        stay = np.flatnonzero(sizes > 1)
+        return Pool(
+            self.person.take(stay),
+            self.weight.take(stay),
+            self.default.take(stay),
+            starts_of(sizes.take(stay)),
+            self.slot.take(kept),
+            self.shock.take(kept),
+            self.decided + np.bincount(self.slot.take(settled), weights, len(self.decided)),
+            utilities,
+            band,
+        )
+
+
+def starts_of(sizes: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(sizes, dtype=np.int64)])

@@ -1,0 +1,140 @@
+"""One side's individuals, with their shocks laid out on the device.
+
+Rows are stored round robin: the first individual of every type, then the second, and so on. Any
+prefix is then a sample with equally many of each type, which the early stages of a solve use.
+Rows are cut into chunks of a few fixed sizes, so kernels compile once whatever the counts.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+SMALLEST_CHUNK = 1024
+LARGEST_CHUNK = 65536
+
+
+class Chunk(NamedTuple):
+    """Device arrays for consecutive rows. Rows past the last individual are padding."""
+
+    shocks: jax.Array  # (rows, options)
+    types: jax.Array  # (rows,)
+    weights: jax.Array  # (rows,)
+
+
+@dataclass(frozen=True, eq=False)
+class People:
+    """`types`, `weights` and `order` are host arrays by stored row."""
+
+    chunks: list[Chunk]
+    types: np.ndarray
+    weights: np.ndarray
+    order: np.ndarray  # the caller's position of each row
+    n_types: int
+    shock_range: float  # largest shock less the smallest
+
+    def __len__(self) -> int:
+        return len(self.types)
+
+    @property
+    def rows(self) -> int:
+        return self.chunks[0].shocks.shape[0]
+
+    @property
+    def options(self) -> int:
+        return self.chunks[0].shocks.shape[1]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """(types,) individuals of each type."""
+        return np.bincount(self.types, minlength=self.n_types)
+
+    @cached_property
+    def mass(self) -> np.ndarray:
+        """(types,) total weight of each type."""
+        return np.bincount(self.types, self.weights, self.n_types).astype(float)
+
+    def in_caller_order(self, stored: np.ndarray) -> np.ndarray:
+        result = np.empty_like(stored[: len(self)])
+        result[self.order] = stored[: len(self)]
+        return result
+
+
+def chunk_rows(largest_side: int) -> int:
+    """A power of two that cuts the side into 4 to 8 chunks, within limits."""
+    return int(np.clip(2 ** int(largest_side // 8).bit_length(), SMALLEST_CHUNK, LARGEST_CHUNK))
+
+
+def round_robin(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each stored row: its type, its rank in the type, and its position if sorted by type."""
+    largest_first = np.argsort(-counts, kind="stable").astype(np.int32)
+    types_per_round = len(counts) - np.cumsum(np.bincount(counts))[:-1]
+    ranks = np.repeat(np.arange(len(types_per_round), dtype=np.int32), types_per_round)
+    round_starts = np.cumsum(types_per_round) - types_per_round
+    types = largest_first[np.arange(len(ranks)) - round_starts[ranks]]
+    return types, ranks, (np.cumsum(counts) - counts)[types] + ranks
+
+
+def to_device(array: np.ndarray | jax.Array) -> jax.Array:
+    """Place a chunk's array, its rows split over the devices if there are several."""
+    default = jax.config.jax_default_device  # type: ignore[attr-defined]
+    devices = jax.local_devices()
+    if len(devices) == 1 or default is not None:
+        return jax.device_put(array)
+    # Rows come in powers of two, so only a power of two of devices divides them.
+    mesh = Mesh(np.array(devices[: 2 ** (len(devices).bit_length() - 1)]), ("rows",))
+    return jax.device_put(array, NamedSharding(mesh, PartitionSpec("rows")))
+
+
+def padded_blocks(array: np.ndarray, rows: int) -> np.ndarray:
+    """A vector as (chunks, rows), filled up with zeros."""
+    blocks = np.zeros((max(1, -(-len(array) // rows)), rows), array.dtype)
+    blocks.reshape(-1)[: len(array)] = array
+    return blocks
+
+
+def assemble(
+    shocks: list[jax.Array],
+    types: np.ndarray,
+    weights: np.ndarray,
+    order: np.ndarray,
+    n_types: int,
+    shock_range: float,
+) -> People:
+    rows = len(shocks[0])
+    with jax.enable_x64():
+        blocks = zip(shocks, padded_blocks(types, rows), padded_blocks(weights, rows), strict=True)
+        chunks = [Chunk(*map(to_device, block)) for block in blocks]
+    return People(chunks, types, weights, order, n_types, shock_range)
+
+
+def store(
+    types: np.ndarray, shocks: np.ndarray, weights: np.ndarray, n_types: int, rows: int
+) -> People:
+    """Copy given individuals to the device. `shock_range` is not finite if a shock is not."""
+    stored_types, _, by_type = round_robin(np.bincount(types, minlength=n_types))
+    # Shuffle first: a file sorted by some taste must still give a fair prefix.
+    shuffled = np.random.default_rng(0).permutation(len(types))
+    narrow = types.astype(np.min_scalar_type(n_types))  # NumPy radix-sorts small integers
+    order = shuffled[np.argsort(narrow[shuffled], kind="stable")][by_type]
+
+    # On a CPU, JAX adopts a buffer aligned to 64 bytes without a second copy.
+    shape = (max(1, -(-len(order) // rows)), rows, shocks.shape[1])
+    raw = np.zeros(np.prod(shape) + 8)
+    blocks = raw[-raw.ctypes.data % 64 // 8 :][: np.prod(shape)].reshape(shape)
+    extremes = np.zeros((len(blocks), 2))
+    with jax.enable_x64():
+        placed = []
+        for k, block in enumerate(blocks):
+            members = order[k * rows : (k + 1) * rows]
+            if shocks.dtype == np.float64 and shocks.flags.c_contiguous:
+                shocks.take(members, axis=0, out=block[: len(members)], mode="clip")
+            else:
+                block[: len(members)] = shocks[members]
+            extremes[k] = block.min(), block.max()
+            placed.append(to_device(block))
+    shock_range = float(extremes.max()) - float(extremes.min())
+    return assemble(placed, stored_types, weights[order], order, n_types, shock_range)
