@@ -165,7 +165,9 @@ def _choose_scheme(scheme: str | None, pair: tuple[Any, Any], draws: int | None)
     if scheme is None:
         return "sobol" if built_in and draws is not None else "plain"
     if inputs.one_of(scheme, "scheme", SCHEMES) != "plain" and not built_in:
-        raise InputError(f"scheme={scheme!r} needs built-in shocks; use 'plain' with your own class")
+        raise InputError(
+            f"scheme={scheme!r} needs built-in shocks; use 'plain' with your own class"
+        )
     if scheme == "importance" and draws is None:
         raise InputError("scheme='importance' gives individuals unequal weights; pass draws= too")
     return scheme

@@ -53,7 +53,9 @@ def read_choices(
     is_split = ~is_last | (np.diff(person, prepend=-1) == 0)
 
     sides = []
-    for side, chunks, first_row in zip(program.people, final.chunks, (0, len(program.people[0])), strict=True):
+    for side, chunks, first_row in zip(
+        program.people, final.chunks, (0, len(program.people[0])), strict=True
+    ):
         fetched = pricing.to_host(([c.best for c in chunks], [c.default for c in chunks]))
         utility, chosen = (np.concatenate(blocks)[: len(side)] for blocks in fetched)
         row = person - first_row

@@ -1,8 +1,8 @@
 """Column generation. The three methods differ only in where they start.
 
-    auto   at smoothed prices, with the options near each individual's best
-    rroa   with everyone single and no options: the paper's Algorithms 1 and 2
-    lp     with every option, so that the master is the whole LP
+auto   at smoothed prices, with the options near each individual's best
+rroa   with everyone single and no options: the paper's Algorithms 1 and 2
+lp     with every option, so that the master is the whole LP
 """
 
 import time
@@ -21,7 +21,6 @@ from .program import Program
 from .smoothing import Report, find_start
 
 METHODS = ("auto", "rroa", "lp")
-R = dict(radius=0.5)
 
 _WIDENING = 3.0
 _MOST_WIDENINGS = 40
@@ -55,7 +54,7 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
     if method == "auto":
         with timed("smooth"):
             centre, band = find_start(program, spread, scale, start, record)
-        unit, radius = band, R["radius"] * band
+        unit, radius = band, band / 2
     else:
         centre = np.zeros(len(program.target)) if start is None else start
         # With singles, no transfer need go past this, so a solve never uses a slack.
@@ -69,7 +68,9 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
     with timed("price"):
         all_single = method == "rroa" and start is None and np.isfinite(program.base[0])
         held = hold_everyone(program, 0) if all_single else None
-        latest = screen(program, program.utilities(centre), np.inf if method == "lp" else band, held)
+        latest = screen(
+            program, program.utilities(centre), np.inf if method == "lp" else band, held
+        )
         held = latest.held
     with timed("master"):
         master = Master(program, latest.pool, centre, unit, radius)
@@ -83,15 +84,19 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
         # A slack shows that the start was too narrow, so look further than the favourites.
         look_around = slack and band > 0
         with timed("price"):
-            latest = screen(program, program.utilities(prices), 2 * master.radius * look_around, held)
+            latest = screen(
+                program, program.utilities(prices), 2 * master.radius * look_around, held
+            )
         with timed("master"):
             added = (master.add_options if look_around else master.add_violators)(latest.pool)
-        record({"phase": "master", "options": len(columns.slot), "added": added, "slack": slack, "bound": latest.bound(program, prices) if 0 else 0})
+        record({"phase": "master", "options": len(columns.slot), "added": added, "slack": slack})
         if not slack and not added:
             break
         if look_around or not added:
             if master.radius > radius * _WIDENING**_MOST_WIDENINGS:
-                raise SolveError("no prices clear this market; check that its constraints can be met")
+                raise SolveError(
+                    "no prices clear this market; check that its constraints can be met"
+                )
             master.widen(_WIDENING)
 
     with timed("certify"):

@@ -39,7 +39,9 @@ class Master:
         self.program, self.centre, self.unit, self.radius = program, centre, unit, radius
         self.columns = Columns(*(np.empty(0, kind) for kind in (int, float, int, int, float)))
         self._at_centre = program.utilities(centre)
-        self._mass_unit = program.total_mass / sum(np.count_nonzero(p.weights) for p in program.people)
+        self._mass_unit = program.total_mass / sum(
+            np.count_nonzero(p.weights) for p in program.people
+        )
         self._row_people = np.empty(0, int)  # those with a row of their own, in row order
         self._highs = highspy.Highs()
         options: dict[str, Any] = {
@@ -49,13 +51,11 @@ class Master:
             "primal_feasibility_tolerance": _TOLERANCE,
             "dual_feasibility_tolerance": _TOLERANCE,
             "small_matrix_value": 1e-12,
-            **OPT,
         }
         for name, value in options.items():
             _check(self._highs.setOptionValue(name, value), f"set {name}")
 
-        demand = pool.decided + np.bincount(pool.default, pool.weight, len(pool.decided))
-        shortfall = (program.target - program.moments(demand)) / self._mass_unit
+        shortfall = (program.target - program.moments(pool.default_demand)) / self._mass_unit
         n = self._n_prices = len(shortfall)
         self._add_rows(shortfall, shortfall, sparse.csr_array((n, 0)))
         signs, rows = np.repeat([1.0, -1.0], n), np.tile(np.arange(n), 2)
@@ -67,14 +67,18 @@ class Master:
 
     def _add_columns(self, cost: np.ndarray, upper: np.ndarray, columns: sparse.csr_array) -> None:
         lower = np.zeros(len(cost))
-        _check(self._highs.addCols(len(cost), cost, lower, upper, *_entries(columns)), "add columns")
+        _check(
+            self._highs.addCols(len(cost), cost, lower, upper, *_entries(columns)), "add columns"
+        )
 
     def add_options(self, pool: Pool) -> int:
         """Add every option of the pool that the master lacks. Returns how many."""
         offered = _alternatives(pool)
         slots = len(self.program.base)
         known = self.columns.person * slots + self.columns.slot
-        return self._add(offered, np.flatnonzero(~np.isin(offered.person * slots + offered.slot, known)))
+        return self._add(
+            offered, np.flatnonzero(~np.isin(offered.person * slots + offered.slot, known))
+        )
 
     def add_violators(self, pool: Pool) -> int:
         """Add the favourite of everyone who strictly prefers it to all of their choice set."""
@@ -93,13 +97,17 @@ class Master:
         old, new = self.columns, Columns(*(field[chosen] for field in offered))
         self.columns = Columns(*map(np.concatenate, zip(old, new, strict=True)))
 
-        people, first, counts = np.unique(self.columns.person, return_index=True, return_counts=True)
+        people, first, counts = np.unique(
+            self.columns.person, return_index=True, return_counts=True
+        )
         promoted = (counts > 1) & ~np.isin(people, self._row_people)
         first = first[promoted]
         # An individual who gets a row now may already have one column, which joins that row.
         earlier = first < len(old.person)
         rows = _one_per_row(earlier, 2 * self._n_prices + first, self._highs.getNumCol())
-        self._add_rows(np.full(len(first), -np.inf), self.columns.weight[first] / self._mass_unit, rows)
+        self._add_rows(
+            np.full(len(first), -np.inf), self.columns.weight[first] / self._mass_unit, rows
+        )
         self._row_people = np.append(self._row_people, people[promoted])
 
         row_of = np.full(len(people), -1)
@@ -108,7 +116,9 @@ class Master:
         moved = self.program.matrix[new.slot] - self.program.matrix[new.default]
         own = _one_per_row(own_row >= 0, own_row, len(self._row_people))
         cost = -_advantage(new, self._at_centre) / self.unit
-        self._add_columns(cost, new.weight / self._mass_unit, sparse.hstack([moved, own], format="csr"))
+        self._add_columns(
+            cost, new.weight / self._mass_unit, sparse.hstack([moved, own], format="csr")
+        )
         return len(chosen)
 
     def widen(self, factor: float) -> None:
@@ -142,13 +152,14 @@ class Master:
             if status != highspy.HighsModelStatus.kTimeLimit:
                 return status == highspy.HighsModelStatus.kOptimal
 
-OPT = {}
 
 def _alternatives(pool: Pool) -> Columns:
     is_default = pool.slot == pool.default[pool.owner]
     owner = pool.owner[~is_default]
     gain = pool.shock[~is_default] - pool.shock[is_default][owner]
-    return Columns(pool.person[owner], pool.weight[owner], pool.slot[~is_default], pool.default[owner], gain)
+    return Columns(
+        pool.person[owner], pool.weight[owner], pool.slot[~is_default], pool.default[owner], gain
+    )
 
 
 def _advantage(columns: Columns, utilities: np.ndarray) -> np.ndarray:

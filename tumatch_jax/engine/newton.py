@@ -5,6 +5,7 @@ prices only rescale its columns. A gradient costs two sparse products and no exp
 option. Here prices are in units of τ, as offsets from the pool's anchor.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,22 +16,32 @@ from scipy.sparse.linalg import LinearOperator, cg
 from .pool import Pool
 from .program import Program
 
-P = dict(steps=12, damp=4.0, floor=1e-3, tol=0.3, rtol=0.05, direct=350, assemble=5.0, maxmove=8.0, sink=1, rel=0.0)
+_MOST_STEPS = 12
+_LONGEST_STEP = 8.0
+_SHORT_STEP = 1.5  # after one this short, the next temperature will do the rest
+_LARGEST_DIRECT = 350  # prices; beyond, conjugate gradients beat a dense factorisation
 
 
 class Point(NamedTuple):
-    offset: np.ndarray  # (prices,)
+    offset: np.ndarray  # (live prices,)
     boost: np.ndarray  # (live slots,) exp of the utilities' offsets
     total: np.ndarray  # (people,) each individual's sum of exponentials
     demand: np.ndarray  # (live slots,) of the pool's people
     value: float
 
 
+class Progress(NamedTuple):
+    change: np.ndarray  # (prices,) in units of utility
+    moved: float  # the largest change in a live utility, in temperatures
+    converged: bool
+    steps: int
+
+
 class SmoothedPool:
-    """The smoothed dual, over the slots and cell prices that the pool touches ("live")."""
+    """The smoothed dual, over the slots and prices that the pool touches ("live")."""
 
     def __init__(self, program: Program, pool: Pool, temperature: float) -> None:
-        self.program, self.pool = program, pool
+        self.pool = pool
         touched = np.bincount(pool.slot, minlength=len(program.base)) > 0
         self.slots = np.flatnonzero(touched)
         columns = (np.cumsum(touched, dtype=np.int32) - 1).take(pool.slot)
@@ -51,6 +62,9 @@ class SmoothedPool:
         cells = self.sign * offset.take(self.cell_of)
         return cells + self.border @ offset[self.n_cells :] if self.border.size else cells
 
+    def length(self, offset: np.ndarray) -> float:
+        return max(np.abs(self.shift(offset)).max(initial=0), np.abs(offset).max(initial=0))
+
     def by_cell(self, by_slot: np.ndarray) -> np.ndarray:
         return np.bincount(self.cell_of, by_slot, self.n_cells)
 
@@ -61,7 +75,11 @@ class SmoothedPool:
         boost = np.exp(self.shift(offset))
         total = self.kernel @ boost
         demand = boost * (self.kernel_t @ (self.pool.weight / total))
-        return Point(offset, boost, total, demand, self.pool.weight @ np.log(total) + self.slope @ offset)
+        value = self.pool.weight @ np.log(total) + self.slope @ offset
+        return Point(offset, boost, total, demand, value)
+
+    def at_anchor(self) -> Point:
+        return self.at(np.zeros(len(self.prices)))
 
     def shares(self, point: Point) -> sparse.csr_array:
         """S, (people, live slots), such that the curvature by slot is diag(demand) - SᵀS."""
@@ -71,37 +89,36 @@ class SmoothedPool:
 
 
 def minimise(
-    program: Program, pool: Pool, temperature: float, grain: np.ndarray, reach: float
-) -> tuple[np.ndarray, bool, int]:
-    """(change in prices, converged, steps). Stops early once utilities have moved by `reach`·τ.
+    program: Program, pool: Pool, temperature: float, negligible: np.ndarray, reach: float
+) -> Progress:
+    """Descend until the steps are short, or utilities have moved by `reach` temperatures.
 
-    `grain` is the weight of a typical individual by cell price: imbalances far below it are ignored.
+    `negligible` is the imbalance, by price, that is not worth chasing. In an empty cell demand only
+    tends to zero, and its price would otherwise never stop.
     """
     dual = SmoothedPool(program, pool, temperature)
-    grain = grain[dual.prices[: dual.n_cells]]
-    point = dual.at(np.zeros(len(dual.prices)))
+    floor = negligible[dual.prices]
+    point = dual.at_anchor()
     converged, steps = not len(dual.prices), 0
-    while not converged and steps < P["steps"]:
+    while not converged and steps < _MOST_STEPS and dual.length(point.offset) <= reach:
         steps += 1
-        for _ in range(P["sink"]):
-            point = _balance_cells(dual, point, P["floor"] * grain)
+        for _ in range(2):
+            point = _balance_cells(dual, point, floor[: dual.n_cells])
         gradient = dual.moments(point.demand) + dual.slope
-        step = _newton_step(dual, point, gradient, P["floor"] * grain)
-        move = max(np.abs(dual.shift(step)).max(initial=0), np.abs(step).max())
-        length = min(1.0, P["maxmove"] / max(move, 1e-300))
+        # Damping in proportion to the gradient bounds the step where there is no curvature.
+        step = _newton_step(dual, point, gradient, np.abs(gradient) / _LONGEST_STEP + floor)
+        length = dual.length(step)
+        converged = length < _SHORT_STEP
+        step *= _LONGEST_STEP / max(length, _LONGEST_STEP)
         for _ in range(8):
-            trial = dual.at(point.offset + length * step)
-            if trial.value <= point.value + 0.1 * length * (gradient @ step):
+            trial = dual.at(point.offset + step)
+            if trial.value <= point.value + 0.1 * (gradient @ step):
                 point = trial
                 break
-            length /= 2.5
-        converged = move < P["tol"]
-        if P.get("log"): print(f"      move {move:.2f} len {length:.2f} dec {-gradient@step/grain.mean():.3g} n={len(step)} cg={P.get('it')}")
-        if max(np.abs(dual.shift(point.offset)).max(initial=0), np.abs(point.offset).max()) > reach:
-            break
+            step /= 2.5
     change = np.zeros(len(program.target))
     change[dual.prices] = temperature * point.offset
-    return change, converged, steps
+    return Progress(change, float(dual.length(point.offset)), bool(converged), steps)
 
 
 def _balance_cells(dual: SmoothedPool, point: Point, floor: np.ndarray) -> Point:
@@ -117,57 +134,58 @@ def _balance_cells(dual: SmoothedPool, point: Point, floor: np.ndarray) -> Point
 
 
 def _newton_step(
-    dual: SmoothedPool, point: Point, gradient: np.ndarray, floor: np.ndarray
+    dual: SmoothedPool, point: Point, gradient: np.ndarray, damping: np.ndarray
 ) -> np.ndarray:
     n, sign, border = dual.n_cells, dual.sign, dual.border
-    # Damping in proportion to the gradient bounds the step where there is no curvature.
-    damping = np.abs(gradient) / P["damp"] + np.append(floor, np.full(border.shape[1], floor.mean()))
     shares = dual.shares(point)
+    # Forming SᵀS costs the square of each individual's options; applying S twice is linear.
+    few_options = dual.pool.sizes @ dual.pool.sizes <= 5 * shares.nnz + 20_000
+    factors = [shares.T @ shares] if few_options else [shares, shares.T]
+
+    def curvature_times(shift: np.ndarray) -> np.ndarray:
+        product = shift
+        for factor in factors:
+            product = factor @ product
+        return (point.demand * shift.T).T - product
+
     own = np.bincount(shares.indices, shares.data**2, len(sign))
     diagonal = dual.by_cell(np.maximum(point.demand - own, 0) * np.abs(sign)) + damping[:n]
-    direct = len(gradient) <= P["direct"]
-    sizes = dual.pool.sizes
-    if sizes @ sizes <= P["assemble"] * shares.nnz + 20_000:
-        overlap = shares.T @ shares
-        times = overlap.__matmul__
-    else:
-        transposed = shares.T
-        direct = False
-
-        def times(v):
-            return transposed @ (shares @ v)
-
-    bent = point.demand[:, None] * border - times(border) if border.size else border
+    bent = curvature_times(border) if border.size else border
     corner = border.T @ bent + np.diag(damping[n:])
-    if direct:
+
+    if few_options and len(gradient) <= _LARGEST_DIRECT:
+        overlap = factors[0]
         rows, columns = overlap.indices, np.repeat(np.arange(len(sign)), np.diff(overlap.indptr))
-        hessian = np.zeros((len(gradient), len(gradient)))
-        flat = dual.cell_of[rows] * n + dual.cell_of[columns]
-        hessian[:n, :n] = np.bincount(flat, -overlap.data * sign[rows] * sign[columns], n * n).reshape(n, n)
+        places = dual.cell_of[rows] * n + dual.cell_of[columns]
+        entries = -overlap.data * sign[rows] * sign[columns]
+        hessian = np.zeros((len(gradient),) * 2)
+        hessian[:n, :n] = np.bincount(places, entries, n * n).reshape(n, n)
         hessian[np.arange(n), np.arange(n)] = diagonal
-        for k in range(border.shape[1]):
-            hessian[n + k, :n] = dual.by_cell(sign * bent[:, k])
+        for k, column in enumerate(bent.T):
+            hessian[n + k, :n] = dual.by_cell(sign * column)
         hessian[n:, n:] = corner
-        P["it"] = 0
         _, step, failed = scipy.linalg.lapack.dposv(hessian, -gradient, lower=True)
         if not failed:
             return step
 
-    def hessian_times(v: np.ndarray) -> np.ndarray:
-        shift = dual.shift(v)
-        P["it"] += 1
-        return dual.moments(point.demand * shift - times(shift)) + damping * v
+    whiten = _whitener(diagonal, corner, damping.min())
 
-    P["it"] = 0
-    scale = np.concatenate([diagonal, np.ones(len(corner))]) ** -0.5
+    def hessian_times(vector: np.ndarray) -> np.ndarray:
+        vector = whiten(vector)
+        return whiten(dual.moments(curvature_times(dual.shift(vector))) + damping * vector)
+
+    # Whitening the system, not just preconditioning it, makes the tolerance fair to thin cells.
+    operator = LinearOperator((len(gradient),) * 2, hessian_times, dtype=float)
+    return whiten(cg(operator, -whiten(gradient), rtol=0.05, maxiter=200)[0])
+
+
+def _whitener(
+    diagonal: np.ndarray, corner: np.ndarray, least: float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Multiply by the inverse square root of blockdiag(diagonal, corner)."""
+    scale = diagonal**-0.5
+    if not len(corner):
+        return lambda vector: scale * vector
     values, vectors = np.linalg.eigh(corner)
-    root = (vectors / np.sqrt(np.maximum(values, damping.min()))) @ vectors.T
-
-    def whiten(v: np.ndarray) -> np.ndarray:
-        v = scale * v
-        if len(root):
-            v[n:] = root @ v[n:]
-        return v
-
-    operator = LinearOperator((len(gradient),) * 2, lambda v: whiten(hessian_times(whiten(v))), dtype=float)
-    return whiten(cg(operator, -whiten(gradient), rtol=P["rtol"], maxiter=200)[0])
+    root = (vectors / np.sqrt(np.maximum(values, least))) @ vectors.T
+    return lambda vector: np.append(scale * vector[: len(scale)], root @ vector[len(scale) :])

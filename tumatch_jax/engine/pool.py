@@ -33,6 +33,16 @@ class Pool:
         """(options,) index into the pool's people."""
         return np.repeat(np.arange(len(self.person)), self.sizes)
 
+    @property
+    def columns(self) -> int:
+        """Options beyond each individual's first."""
+        return len(self.slot) - len(self.person)
+
+    @property
+    def default_demand(self) -> np.ndarray:
+        """(slots,) demand if everyone keeps to their default."""
+        return self.decided + np.bincount(self.default, self.weight, len(self.decided))
+
     def regrets(self, utilities: np.ndarray) -> np.ndarray:
         """(options,) how far each option falls short of its individual's best."""
         values = utilities.take(self.slot) + self.shock

@@ -11,11 +11,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .. import memory
 from ..people import People, padded_blocks
 from . import kernels
 from .kernels import Priced
 from .pool import Pool, starts_of
 from .program import Program
+
+_BYTES_PER_OPTION = 100  # in a pool, with the work done on it
 
 Held = tuple[list[Any], list[Any]]  # by side and chunk, each individual's default option
 
@@ -53,7 +56,9 @@ def screen(
     """
     held = held or hold_everyone(program, -1)
     band = min(band, np.finfo(float).max / 2)  # closed options stay out even of an infinite band
-    sizes = [len(p) if per_type is None else np.minimum(p.counts, per_type).sum() for p in program.people]
+    sizes = [
+        len(p) if per_type is None else np.minimum(p.counts, per_type).sum() for p in program.people
+    ]
     with jax.enable_x64():
         # Queue both sides before reading either, so that the device works while the host does.
         x, y = (
@@ -70,7 +75,9 @@ def screen(
             _fetch(program.people[0], x, sizes[0], 0, 0),
             _fetch(program.people[1], y, sizes[1], len(program.people[0]), first_y_slot),
         )
-    person, weight, default, counts, slot, shock, decided = map(np.concatenate, zip(*parts, strict=True))
+    person, weight, default, counts, slot, shock, decided = map(
+        np.concatenate, zip(*parts, strict=True)
+    )
     pool = Pool(person, weight, default, starts_of(counts), slot, shock, decided, utilities, band)
     return Pass(pool, (x, y))
 
@@ -84,8 +91,13 @@ def _fetch(
     near, default = _gather(
         people, rows, lambda k, local: kernels.take_rows((chunks[k].near, chunks[k].default), local)
     )
-    marks = np.unpackbits(near.view(np.uint8), axis=1, count=people.options, bitorder="little")
     counts = np.bitwise_count(near).sum(axis=1, dtype=np.int64)
+    memory.require(
+        _BYTES_PER_OPTION * counts.sum(),
+        f"the {counts.sum():,} options that individuals are weighing",
+        "use method='auto', and merge individuals with equal shocks into one with a weight",
+    )
+    marks = np.unpackbits(near.view(np.uint8), axis=1, count=people.options, bitorder="little")
     owner = np.repeat(np.arange(len(rows)), counts)
     option = np.flatnonzero(marks.view(bool)) - owner * people.options
     shock = shocks_at(people, rows.take(owner), option)
@@ -146,5 +158,7 @@ def sample_shocks(people: People, size: int = 80) -> np.ndarray:
 def shock_spread(program: Program) -> float:
     """The typical distance of a shock from its individual's median."""
     samples = [sample_shocks(people) for people in program.people]
-    rows = np.concatenate([np.abs(s - np.median(s, axis=1, keepdims=True)).mean(1) for s in samples])
+    rows = np.concatenate(
+        [np.abs(s - np.median(s, axis=1, keepdims=True)).mean(1) for s in samples]
+    )
     return float(np.median(rows[rows > 0])) if rows.any() else 0.0

@@ -1,6 +1,8 @@
-"""Find prices close to the optimum, by lowering the temperature of the smoothed dual.
+"""Find prices close to the optimum, by lowering the temperature τ of the smoothed dual.
 
-Smoothing only chooses where the exact solver starts; it never touches the answer.
+As τ falls the sample grows, so that its noise stays near τ, and the band of options that matter
+narrows, so that the pool stays small. Smoothing only chooses where the exact solver starts: the
+constants here change the time and never the answer.
 """
 
 from collections.abc import Callable
@@ -14,97 +16,131 @@ from .pricing import screen
 from .program import Program
 
 Report = Callable[[dict[str, Any]], None]
-Q = dict(band=12.0, need=7.0, cool=3.0, sample=2.0, columns=4.0, mincol=600, reach=6.0, extra=0.0, retries=4, final=12., warm=0.5)
 
-
-def _drift(program: Program, pool: Pool, shift: np.ndarray) -> float:
-    """The most that any option has gained on another since the pool was screened."""
-    open_ = np.isfinite(shift)
-    moved = np.subtract(shift, pool.anchor, out=np.zeros_like(shift), where=open_)
-    starts = program.type_starts[:-1]
-    return float((np.maximum.reduceat(moved, starts) - np.minimum.reduceat(moved, starts)).max())
+_COOLING = 3.0
+_MOST_STAGES = 150
+_SAMPLE = 12.0  # individuals per type when τ equals the shocks' spread; it grows as 1/τ²
+_SMALL_MARKET = 1000  # individuals; not worth sampling
+# Bands, in temperatures.
+_NARROWEST, _WIDEST = 9.0, 40.0
+_KEEP_CLEAR = 4.0  # how close to the band's edge Newton may take an option
+_MASTER_BAND = 12.0
+_FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 
 
 class _Pools:
-    """Nested pools, widest first. Narrowing one on the host is cheaper than a pass on the device."""
+    """Nested pools, widest first. Narrowing one on the host is cheaper than a device pass."""
 
     def __init__(self, program: Program) -> None:
         self.program = program
         self.stack: list[Pool] = []
         self.per_type = 0
+        self.density = 0.0  # columns per individual and unit of band, at the last screen
 
-    def at(self, prices: np.ndarray, temperature: float, per_type: int) -> Pool:
-        utilities = self.program.utilities(prices)
+    def at(self, prices: np.ndarray, temperature: float, per_type: int, width: float) -> Pool:
+        """A pool at least `width` temperatures wide, and wider if that is cheap."""
+        program, utilities = self.program, self.program.utilities(prices)
         if per_type != self.per_type:
             self.stack, self.per_type = [], per_type
-        while self.stack and self.stack[-1].band < Q["need"] * temperature + _drift(self.program, self.stack[-1], utilities):
+        # The outer part of a band is room to move in, so a pool may have used up a little of it.
+        while self.stack and self._room(self.stack[-1], utilities) < (width - 3) * temperature:
             self.stack.pop()
-        band = Q["band"] * temperature
+
+        sizes = [np.minimum(side.counts, per_type).sum() for side in program.people]
+        budget = float(_FREE_COLUMNS)
+        if not self.stack:  # a wider pool may spare the next device pass
+            entries = sum(n * side.options for n, side in zip(sizes, program.people, strict=True))
+            budget = max(budget, 0.02 * entries)
+        affordable = budget / (self.density * sum(sizes)) if self.density else np.inf
+        band = float(np.clip(affordable, width * temperature, _WIDEST * temperature))
         if self.stack:
             pool = self.stack[-1].narrowed(utilities, band)
         else:
-            pool = screen(self.program, utilities, band, per_type=per_type).pool
+            pool = screen(program, utilities, band, per_type=per_type).pool
         self.stack.append(pool)
+        self.density = max(pool.columns, 1) / sum(sizes) / band
         return pool
 
-
-def _grain(program: Program, per_type: int) -> np.ndarray:
-    """By cell price, the weight of a sampled individual of the lighter type."""
-    mass = np.concatenate([side.mass for side in program.people])
-    counts = np.minimum(np.concatenate([side.counts for side in program.people]), per_type)
-    weight = np.where(mass > 0, mass, mass.max()) / np.maximum(counts, 1)
-    grain = np.full(program.n_cells, weight.max())
-    moved = program.sign != 0
-    np.minimum.at(grain, program.price_of[moved], program.by_slot(weight)[moved])
-    return grain
-
-
-def _options_in_use(program: Program, pool: Pool) -> float:
-    demand = pool.decided + np.bincount(pool.slot, (pool.weight / pool.sizes).take(pool.owner), len(pool.decided))
-    return np.count_nonzero(demand) / (len(program.type_starts) - 1)
+    def _room(self, pool: Pool, utilities: np.ndarray) -> float:
+        """The band, less the most that any option has gained on another since the screen."""
+        is_open = np.isfinite(utilities)
+        moved = np.subtract(utilities, pool.anchor, out=np.zeros_like(utilities), where=is_open)
+        starts = self.program.type_starts[:-1]
+        drift = np.maximum.reduceat(moved, starts) - np.minimum.reduceat(moved, starts)
+        return pool.band - drift.max()
 
 
 def find_start(
     program: Program, spread: float, scale: float, start: np.ndarray | None, report: Report
 ) -> tuple[np.ndarray, float]:
-    """Prices near the optimum, and the band around each best option that the master should get."""
+    """Prices near the optimum, and the band around each best option that the master should get.
+
+    `spread` is the size of the shocks, and `scale` a typical utility, which is never zero.
+    """
     everyone = int(max(side.counts.max() for side in program.people))
-    pools = _Pools(program)
+    small = sum(map(len, program.people)) <= _SMALL_MARKET
+    negligible = 1e-3 * _lightest_weights(program)
     open_base = program.base[np.isfinite(program.base)]
     hottest = max(scale, (open_base.max() - np.median(open_base)) / 4)
-    options = len(program.base) / (len(program.type_starts) - 1)
+    pools = _Pools(program)
     if start is None:
         prices, temperature = np.zeros(len(program.target)), hottest
     else:
         prices = start
-        pool = screen(program, program.utilities(prices), 0).pool
-        demand = pool.decided + np.bincount(pool.default, pool.weight, len(pool.decided))
-        excess = np.abs(program.moments(demand) - program.target)
-        misplaced = (excess[: program.n_cells].sum() + excess[program.n_cells :].max(initial=0)) / max(demand @ np.abs(program.sign), 1e-300)
-        temperature = scale * np.clip(Q["warm"] * misplaced, 1e-5, 1)
-        options = _options_in_use(program, pool)
-    per_type, previous, last_columns, stalled = 1, None, np.inf, 0
-    for _ in range(200):
-        wanted = Q["sample"] * options * (spread / temperature) ** 2
-        if wanted > per_type * 2:
-            per_type = everyone if wanted > everyone / 2 else int(wanted)
-        steps = 0
-        for attempt in range(Q["retries"]):
-            pool = pools.at(prices, temperature, per_type)
-            change, converged, taken = newton.minimise(program, pool, temperature, _grain(program, per_type), Q["reach"])
-            prices, steps = prices + change, steps + taken
-            if converged:
-                break
-        columns = len(pool.slot) - len(pool.person)
-        options = _options_in_use(program, pool)
-        report({"phase": "smooth", "temperature": temperature, "per_type": per_type, "options": len(pool.slot), "steps": steps, "screens": attempt + 1, "depth": len(pools.stack), "converged": converged})
-        if per_type == everyone and columns <= max(Q["mincol"], Q["columns"] * options * (len(program.type_starts) - 1) / 2):
+        temperature = scale * float(np.clip(WARM[0] * _misplaced(program, start), 1e-5, 1))
+        pools.density = 3 / scale  # a guess, on the crowded side
+
+    per_type, width, failures = 1, _NARROWEST, 0
+    for _ in range(_MOST_STAGES):
+        wanted = everyone if small else min(_SAMPLE * (spread / temperature) ** 2, everyone)
+        if wanted > everyone / 2:
+            per_type = everyone
+        elif not per_type / 8 < wanted < per_type * 2:
+            per_type = max(1, int(wanted))
+        pool = pools.at(prices, temperature, per_type, width)
+        width = pool.band / temperature
+        change, moved, converged, steps = newton.minimise(
+            program, pool, temperature, negligible, width - _KEEP_CLEAR
+        )
+        prices = prices + change
+        stage = {"temperature": temperature, "per_type": per_type, "steps": steps}
+        report({"phase": "smooth", "options": len(pool.slot), **stage})
+
+        if not converged:
+            # Prices ran out of the band. Give them more room and, failing that, more heat.
+            failures += 1
+            if width > 0.99 * _WIDEST or failures > 2:
+                temperature = min(2 * temperature, hottest)
+            width = min(1.6 * width, _WIDEST)
+            continue
+        columns = pool.columns * _MASTER_BAND / width
+        small_master = columns <= max(1200, 3 * np.count_nonzero(pool.decided))
+        if (small_master and per_type == everyone) or temperature < 1e-6 * scale:  # ties never thin
             break
-        if temperature < 1e-7 * scale:
-            break
-        colder = temperature / Q["cool"]
-        settled = prices
-        if previous is not None and previous[1] == per_type:
-            prices = prices + Q["extra"] * (prices - previous[0]) / Q["cool"]
-        previous, temperature = (settled, per_type), colder
-    return prices, Q["final"] * temperature
+        # The next stage's prices will move about as many temperatures as this one's did.
+        width, failures = float(np.clip(moved + _KEEP_CLEAR + 1, _NARROWEST, _WIDEST)), 0
+        temperature /= _COOLING
+    return prices, _MASTER_BAND * temperature
+
+
+WARM = [0.5]
+
+
+def _lightest_weights(program: Program) -> np.ndarray:
+    """By price, the mean weight of an individual of the lightest type that it moves."""
+    mass = np.concatenate([side.mass for side in program.people])
+    counts = np.concatenate([side.counts for side in program.people])
+    weight = mass / np.maximum(counts, 1)
+    typical = weight[mass > 0].mean()
+    lightest = np.full(len(program.target), typical)
+    moved = (program.sign != 0) & program.by_slot(mass > 0)
+    np.minimum.at(lightest, program.price_of[moved], program.by_slot(weight)[moved])
+    return lightest
+
+
+def _misplaced(program: Program, prices: np.ndarray) -> float:
+    """Excess demand at these prices, as a share of the demand for partners."""
+    demand = screen(program, program.utilities(prices), 0).pool.default_demand
+    cells, moments = np.split(np.abs(program.moments(demand) - program.target), [program.n_cells])
+    excess = cells.sum() + moments.max(initial=0)
+    return float(excess / max(demand @ np.abs(program.sign), excess, np.finfo(float).tiny))

@@ -1,0 +1,1 @@
+"""Estimation under any shocks, and what follows from a fit."""

@@ -64,14 +64,18 @@ def draw_people(
             )
         else:
             replicates = replicate_count(len(own), len(partners))
-            draw = _sobol_draws(shocks._sampler(own, partners), key_data, counts, replicates, scheme)
+            draw = _sobol_draws(
+                shocks._sampler(own, partners), key_data, counts, replicates, scheme
+            )
         blocks = zip(padded_blocks(types, rows), padded_blocks(ranks, rows), strict=True)
         drawn = [(to_device(s), w, e) for s, w, e in (draw(*block) for block in blocks)]
         placed = [block for block, _, _ in drawn]
         weights = np.concatenate([np.asarray(weight) for _, weight, _ in drawn])[: len(types)]
         extremes = np.array([np.asarray(extreme) for _, _, extreme in drawn])
     if not np.isfinite(extremes).all():
-        raise InputError(f"shocks: {type(shocks).__name__} drew NaN or infinity; all must be finite")
+        raise InputError(
+            f"shocks: {type(shocks).__name__} drew NaN or infinity; all must be finite"
+        )
     weights = weights * mass[types] / np.bincount(types, weights, len(own))[types]
     return assemble(placed, types, weights, order, len(own), float(np.ptp(extremes)))
 
@@ -175,7 +179,9 @@ def _sobol(
     replicates: jax.Array,
     points: jax.Array,
 ) -> Drawn:
-    def person(own_type: jax.Array, replicate: jax.Array, point: jax.Array) -> tuple[jax.Array, Any]:
+    def person(
+        own_type: jax.Array, replicate: jax.Array, point: jax.Array
+    ) -> tuple[jax.Array, Any]:
         uniforms = (_scramble(point, seeds[own_type, replicate]) + 0.5) / 2**32
         uniforms, weight = _push_one_coordinate(uniforms) if push else (uniforms, 1.0)
         return transform(uniforms, **_of_type(parameters, own_type)), weight
