@@ -16,5 +16,9 @@ from .shocks import Probit as Probit
 from .shocks import Shocks as Shocks
 
 __version__: str
+from .estimation.estimator import estimate as estimate
+from .estimation.nonparametric import entropy as entropy
+from .estimation.nonparametric import invert as invert
+from .estimation.nonparametric import social_surplus as social_surplus
 from .market import Market as Market
 from .solving import solve as solve

@@ -116,3 +116,25 @@ def check_everyone_can_marry(surplus: np.ndarray, n: np.ndarray, m: np.ndarray) 
             "with singles=False the pairs that surplus forbids leave some people without a "
             "partner; allow more pairs or allow singles"
         )
+
+
+def check_invertible(data: Matching) -> None:
+    """Raise if a type has couples but no singles: its surplus would have no upper limit."""
+    sides = (
+        ("x", data.x_singles, data.n, data.x_labels),
+        ("y", data.y_singles, data.m, data.y_labels),
+    )
+    for side, singles, people, labels in sides if data.has_singles else ():
+        if len(unbounded := labels[(singles == 0) & (people > 0)]):
+            raise IdentificationError(
+                f"data: the {side} types {listed(unbounded)} have no singles, so their surplus has "
+                "no upper limit; merge types, use a basis, or leave singles out of the Matching"
+            )
+
+
+def without_main_effects(surplus: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """Subtract the a_x + b_y that fits the observed cells best: what couples alone reveal."""
+    xs, ys = np.nonzero(observed)
+    effects = np.hstack([np.eye(len(surplus))[xs], np.eye(surplus.shape[1])[ys]])
+    fitted = np.linalg.lstsq(effects, surplus[observed])[0]
+    return surplus - fitted[: len(surplus), None] - fitted[len(surplus) :]

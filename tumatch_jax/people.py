@@ -57,6 +57,15 @@ class People:
         """(types,) total weight of each type."""
         return np.bincount(self.types, self.weights, self.n_types).astype(float)
 
+    def mean_by_type(self, values: np.ndarray) -> np.ndarray:
+        """(types,) weighted means of a value per stored row; NaN where a type has nobody."""
+        totals = np.bincount(self.types, self.weights * values, self.n_types)
+        return totals / np.where(self.mass > 0, self.mass, np.nan)
+
+    def sample_size(self, per_type: int) -> int:
+        """The length of the prefix that holds up to `per_type` of each type."""
+        return int(np.minimum(self.counts, per_type).sum())
+
     def in_caller_order(self, stored: np.ndarray) -> np.ndarray:
         result = np.empty_like(stored[: len(self)])
         result[self.order] = stored[: len(self)]

@@ -29,7 +29,7 @@ _LARGEST_DENSE = 5000  # cells
 class Shifts(NamedTuple):
     """M changes in what individuals do at fixed utilities."""
 
-    demand: np.ndarray | sparse.csc_array  # (slots, M)
+    demand: np.ndarray | sparse.csr_array  # (slots, M)
     utility: np.ndarray  # (X + Y, M) mean utility by type
 
 
@@ -112,23 +112,20 @@ class Response:
         effects = noise.demand[self.x_slots].T @ w_x + noise.demand[self.y_slots].T @ w_y
         return np.asarray(covariance), -effects
 
-    def score_weights(self, changes: np.ndarray, floor: float) -> np.ndarray:
-        """Weigh (cells, M) changes in μ as the likelihood does: by 1 / count, singles included."""
-        mu = self.matching
-        table = changes.reshape(*self.shape, -1)
-        weighed = table / (mu.couples + floor)[..., None]
-        if mu.has_singles:
-            weighed = weighed + (table.sum(1) / (mu.x_singles + floor)[:, None])[:, None]
-            weighed = weighed + table.sum(0) / (mu.y_singles + floor)[:, None]
-        return weighed.reshape(changes.shape)
-
 
 def no_noise(matching: Matching) -> Shifts:
     n_x, n_y = matching.couples.shape
     return Shifts(np.zeros((2 * n_x * n_y + n_x + n_y, 0)), np.zeros((n_x + n_y, 0)))
 
 
-def _dense(matrix: np.ndarray | sparse.csc_array) -> np.ndarray:
+def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
+    """The sparse matrix with the given (count, rows, columns) blocks on its diagonal."""
+    count, rows, columns = blocks.shape
+    places = np.arange(count + 1)
+    return sparse.bsr_array((blocks, places[:-1], places), (count * rows, count * columns)).tocsr()
+
+
+def _dense(matrix: np.ndarray | sparse.csr_array) -> np.ndarray:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 

@@ -1,10 +1,8 @@
 """Solve a finite market exactly."""
 
-import functools
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from . import inputs
 from .engine.certificate import Choices
@@ -18,8 +16,10 @@ from .progress import progress_bar
 from .results.equilibrium import Assignment, Equilibrium
 from .results.fit import Fit
 from .results.provenance import provenance
+from .threads import one_blas_thread
 
 
+@one_blas_thread
 def solve(
     market: Market,
     method: str = "auto",
@@ -45,7 +45,7 @@ def solve(
     """
     inputs.instance(market, "market", Market)
     program = market_program(market._people, market.surplus, market.singles)
-    prices = None if start is None else earlier_tables(start, market)[0].ravel()
+    prices = None if start is None else _predicted_transfers(start, market).ravel()
     optimum, timings, history = run(program, method, prices, progress, "solving")
     (x, y), (x_choices, y_choices) = market._people, optimum.choices
     return Equilibrium(
@@ -55,8 +55,8 @@ def solve(
         transfers=optimum.prices.reshape(market.surplus.shape),
         u=x.in_caller_order(x_choices.utility),
         v=y.in_caller_order(y_choices.utility),
-        x_utility=mean_by_type(x, x_choices.utility),
-        y_utility=mean_by_type(y, y_choices.utility),
+        x_utility=x.mean_by_type(x_choices.utility),
+        y_utility=y.mean_by_type(y_choices.utility),
         gap=optimum.gap,
         infeasibility=optimum.infeasibility,
         method=method,
@@ -68,18 +68,13 @@ def solve(
     )
 
 
-@functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
-    return threadpoolctl.ThreadpoolController()
-
-
+@one_blas_thread
 def run(
     program: Program, method: str, start: np.ndarray | None, progress: bool | None, activity: str
 ) -> Run:
     """Call the engine, showing its steps."""
     inputs.one_of(method, "method", METHODS)
-    # The host's matrices are small, and idle BLAS threads spin on the cores that JAX needs.
-    with progress_bar(activity, progress) as bar, _thread_pools().limit(limits=1, user_api="blas"):
+    with progress_bar(activity, progress) as bar:
 
         def report(step: dict[str, Any]) -> None:
             bar.set_postfix_str(f"{step['phase']}, {step['options']:,} options", refresh=False)
@@ -88,16 +83,34 @@ def run(
         return optimise(program, method, start, report)
 
 
-def earlier_tables(start: Any, market: Market) -> tuple[np.ndarray, np.ndarray]:
-    """The (transfers, surplus) of an earlier result, in the market's order of types."""
+def earlier_tables(start: Any, market: Market) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The (transfers, surplus, couples) of an earlier result, in the market's order of types."""
     if not isinstance(start, Equilibrium | Fit):
         raise InputError(f"start is a {type(start).__name__}; pass an earlier Equilibrium or Fit")
     matching = start.matching if isinstance(start, Equilibrium) else start.fitted
-    transfers, surplus = (
+    transfers, surplus, couples = (
         inputs.aligned(matching.table(table), "start", market.x_labels, market.y_labels)
-        for table in (start.transfers, start.surplus)
+        for table in (start.transfers, start.surplus, matching.couples)
     )
-    return np.where(np.isfinite(transfers), transfers, 0), surplus
+    return np.where(np.isfinite(transfers), transfers, 0), surplus, couples
+
+
+def _predicted_transfers(start: Any, market: Market) -> np.ndarray:
+    """Earlier transfers, moved as a logit market's would be by the change in surplus.
+
+    To first order the change is split into gains a_x + b_y by least squares, weighted by
+    households, singles gaining nothing.
+    """
+    transfers, surplus, couples = earlier_tables(start, market)
+    finite = np.isfinite(surplus) & np.isfinite(market.surplus)
+    gain = couples * np.subtract(market.surplus, surplus, out=np.zeros(surplus.shape), where=finite)
+    married = np.concatenate([couples.sum(1), couples.sum(0)])
+    singles = np.maximum(np.concatenate([market.n, market.m]) - married, 1e-9 * married)
+    normal = np.diag(np.where(married > 0, married + 2 * singles, 1))
+    normal[: len(couples), len(couples) :] = couples
+    normal[len(couples) :, : len(couples)] = couples.T
+    gains = np.linalg.solve(normal, np.concatenate([gain.sum(1), gain.sum(0)]))
+    return transfers + (gains[len(couples) :] - gains[: len(couples), None]) / 2
 
 
 def matching_of(program: Program, demand: np.ndarray, market: Market) -> Matching:
@@ -105,11 +118,6 @@ def matching_of(program: Program, demand: np.ndarray, market: Market) -> Matchin
     couples = np.minimum(x[:, 1:], y[:, 1:].T)  # equal but for rounding, which must not fill a cell
     labels = market.x_labels, market.y_labels
     return labelled_matching(couples, x[:, 0], y[:, 0], *labels, market.singles)
-
-
-def mean_by_type(people: People, values: np.ndarray) -> np.ndarray:
-    totals = np.bincount(people.types, people.weights * values, people.n_types)
-    return totals / np.where(people.mass > 0, people.mass, np.nan)
 
 
 def _assignment(people: People, choices: Choices) -> Assignment:

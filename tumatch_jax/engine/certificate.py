@@ -48,7 +48,7 @@ def read_choices(
     parts = np.flatnonzero(mass > 1e-11 * np.concatenate([weight[inverse], weight]))
     parts = parts[np.lexsort((mass[parts], person[parts]))]
     person, slot, mass = person[parts], slot[parts], mass[parts]
-    option = slot - program.type_starts[np.searchsorted(program.type_starts, slot, "right") - 1]
+    option = program.option_of(slot)
     is_last = np.diff(person, append=-1) != 0
     is_split = ~is_last | (np.diff(person, prepend=-1) == 0)
 

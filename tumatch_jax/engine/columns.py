@@ -51,38 +51,39 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
 
     spread = shock_spread(program)
     scale = _utility_scale(program, spread)
+    all_single = method == "rroa" and start is None and np.isfinite(program.base[0])
     if method == "auto":
         with timed("smooth"):
-            centre, band = find_start(program, spread, scale, start, record)
-        unit, radius = band, band / 2
+            centre, pool, held = find_start(program, spread, scale, start, record)
+        unit, radius = pool.band, pool.band / 2
     else:
+        if method == "lp":
+            options = sum(len(side) * side.options for side in program.people)
+            size = options * (_BYTES_PER_COLUMN + 50 * program.border.shape[1])
+            memory.require(size, f"the whole LP, with {options:,} columns,", "use method='auto'")
         centre = np.zeros(len(program.target)) if start is None else start
         # With singles, no transfer need go past this, so a solve never uses a slack.
-        radius = max(program.base.max(), 0) + max(p.shock_range for p in program.people) + scale
-        unit, radius, band = scale, radius + np.abs(centre).max(), 0.0
-    if method == "lp":
-        options = sum(len(side) * side.options for side in program.people)
-        size = options * (_BYTES_PER_COLUMN + 50 * program.border.shape[1])
-        memory.require(size, f"the whole LP, with {options:,} columns,", "use method='auto'")
-
-    with timed("price"):
-        all_single = method == "rroa" and start is None and np.isfinite(program.base[0])
-        held = hold_everyone(program, 0) if all_single else None
-        latest = screen(
-            program, program.utilities(centre), np.inf if method == "lp" else band, held
-        )
-        held = latest.held
+        reach = max(program.base.max(), 0) + max(side.shock_range for side in program.people)
+        unit, radius = scale, scale + reach + np.abs(centre).max()
+        with timed("price"):
+            first = screen(
+                program,
+                program.utilities(centre),
+                np.inf if method == "lp" else 0,
+                hold_everyone(program, 0) if all_single else None,
+            )
+        pool, held = first.pool, first.held
     with timed("master"):
-        master = Master(program, latest.pool, centre, unit, radius)
+        master = Master(program, pool, centre, unit, radius)
         if not all_single:
-            master.add_options(latest.pool)
+            master.add_options(pool)
 
     while True:
         with timed("master"):
             prices, moved, slack = master.solve()
         columns = master.columns
         # A slack shows that the start was too narrow, so look further than the favourites.
-        look_around = slack and band > 0
+        look_around = slack and method == "auto"
         with timed("price"):
             latest = screen(
                 program, program.utilities(prices), 2 * master.radius * look_around, held

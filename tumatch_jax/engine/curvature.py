@@ -25,16 +25,16 @@ def bandwidth(program: Program) -> float:
 def smoothed_choices(
     program: Program, utilities: np.ndarray, temperature: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(smoothed demand by slot, total utility by type) at the given utilities."""
+    """(smoothed demand by slot, mean utility by type) at the given utilities."""
     pool, chunks = screen(program, utilities, _BAND * temperature)
     dual = SmoothedPool(program, pool, temperature)
     demand = pool.decided.copy()
     demand[dual.slots] += dual.at_anchor().demand
-    totals = []
+    means = []
     for people, side in zip(program.people, chunks, strict=True):
         best = np.concatenate(to_host([chunk.best for chunk in side]))[: len(people)]
-        totals.append(np.bincount(people.types, people.weights * best, people.n_types))
-    return demand, np.concatenate(totals)
+        means.append(np.nan_to_num(people.mean_by_type(best)))
+    return demand, np.concatenate(means)
 
 
 def curvature(program: Program, utilities: np.ndarray, temperature: float) -> sparse.csr_array:

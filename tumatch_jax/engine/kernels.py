@@ -52,6 +52,11 @@ def price(
 
 
 @jax.jit
+def override(default: jax.Array, new: jax.Array) -> jax.Array:
+    return jnp.where(new >= 0, new, default)
+
+
+@jax.jit
 def take_rows(arrays: tuple[jax.Array, ...], rows: jax.Array) -> tuple[jax.Array, ...]:
     return tuple(array[rows] for array in arrays)
 

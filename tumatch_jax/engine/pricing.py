@@ -4,6 +4,7 @@ Per pass the host receives demand by slot, a flag per individual, and for the fl
 masks and the shocks of the marked options. All of it goes through `to_host`.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -56,9 +57,7 @@ def screen(
     """
     held = held or hold_everyone(program, -1)
     band = min(band, np.finfo(float).max / 2)  # closed options stay out even of an infinite band
-    sizes = [
-        len(p) if per_type is None else np.minimum(p.counts, per_type).sum() for p in program.people
-    ]
+    sizes = [len(p) if per_type is None else p.sample_size(per_type) for p in program.people]
     with jax.enable_x64():
         # Queue both sides before reading either, so that the device works while the host does.
         x, y = (
@@ -80,6 +79,28 @@ def screen(
     )
     pool = Pool(person, weight, default, starts_of(counts), slot, shock, decided, utilities, band)
     return Pass(pool, (x, y))
+
+
+def rescreen(
+    program: Program, earlier: Pass, utilities: np.ndarray, band: float
+) -> tuple[Pool, Held]:
+    """Screen within an earlier pass over everyone, moving its people's defaults to their best."""
+    pool = earlier.pool
+    best = np.flatnonzero(pool.regrets(utilities) == 0)
+    default = pool.default.copy()
+    default[pool.owner[best]] = pool.slot[best]
+    options = np.full(sum(map(len, program.people)), -1, np.int32)
+    options[pool.person] = program.option_of(default)
+    x, y = (
+        [
+            kernels.override(old, new)
+            for old, new in zip(held, padded_blocks(side, people.rows), strict=True)
+        ]
+        for people, held, side in zip(
+            program.people, earlier.held, np.split(options, [len(program.people[0])]), strict=True
+        )
+    )
+    return dataclasses.replace(pool, default=default).narrowed(utilities, band), (x, y)
 
 
 def _fetch(

@@ -67,6 +67,10 @@ class Program:
         """Repeat an (X + Y,) vector over each type's slots."""
         return np.repeat(by_type, np.diff(self.type_starts))
 
+    def option_of(self, slots: np.ndarray) -> np.ndarray:
+        """The column of the shock array that each slot stands for."""
+        return slots - self.type_starts[np.searchsorted(self.type_starts, slots, "right") - 1]
+
     def sides(self, by_slot: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Views of shape (X, Y + 1, ...) and (Y, X + 1, ...)."""
         x, y = self.people

@@ -12,7 +12,7 @@ import numpy as np
 
 from . import newton
 from .pool import Pool
-from .pricing import screen
+from .pricing import Held, Pass, rescreen, screen
 from .program import Program
 
 Report = Callable[[dict[str, Any]], None]
@@ -25,6 +25,7 @@ _SMALL_MARKET = 1000  # individuals; not worth sampling
 _NARROWEST, _WIDEST = 9.0, 40.0
 _KEEP_CLEAR = 4.0  # how close to the band's edge Newton may take an option
 _MASTER_BAND = 12.0
+_GAUGE = 5.0  # a warm start is first screened at the scale of utility over this
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 
 
@@ -34,6 +35,7 @@ class _Pools:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.stack: list[Pool] = []
+        self.root: Pass | None = None  # the device pass behind the widest pool
         self.per_type = 0
         self.density = 0.0  # columns per individual and unit of band, at the last screen
 
@@ -46,19 +48,35 @@ class _Pools:
         while self.stack and self._room(self.stack[-1], utilities) < (width - 3) * temperature:
             self.stack.pop()
 
-        sizes = [np.minimum(side.counts, per_type).sum() for side in program.people]
+        sizes = [side.sample_size(per_type) for side in program.people]
         budget = float(_FREE_COLUMNS)
         if not self.stack:  # a wider pool may spare the next device pass
             entries = sum(n * side.options for n, side in zip(sizes, program.people, strict=True))
             budget = max(budget, 0.02 * entries)
         affordable = budget / (self.density * sum(sizes)) if self.density else np.inf
         band = float(np.clip(affordable, width * temperature, _WIDEST * temperature))
-        if self.stack:
-            pool = self.stack[-1].narrowed(utilities, band)
-        else:
-            pool = screen(program, utilities, band, per_type=per_type).pool
+        if not self.stack:
+            return self.open(prices, band, per_type)
+        return self._push(self.stack[-1].narrowed(utilities, band))
+
+    def open(self, prices: np.ndarray, band: float, per_type: int) -> Pool:
+        """Start again from a pass on the device."""
+        self.root = screen(self.program, self.program.utilities(prices), band, per_type=per_type)
+        self.stack, self.per_type = [], per_type
+        return self._push(self.root.pool)
+
+    def close(self, prices: np.ndarray, band: float, everyone: int) -> tuple[Pool, Held]:
+        """Everyone's options near their best, and the defaults that go with them."""
+        utilities, root = self.program.utilities(prices), self.root
+        if root and self.per_type == everyone and self._room(root.pool, utilities) > band / 2:
+            return rescreen(self.program, root, utilities, band)
+        root = screen(self.program, utilities, band)
+        return root.pool, root.held
+
+    def _push(self, pool: Pool) -> Pool:
         self.stack.append(pool)
-        self.density = max(pool.columns, 1) / sum(sizes) / band
+        sampled = sum(side.sample_size(self.per_type) for side in self.program.people)
+        self.density = max(pool.columns, 1) / sampled / pool.band
         return pool
 
     def _room(self, pool: Pool, utilities: np.ndarray) -> float:
@@ -72,8 +90,8 @@ class _Pools:
 
 def find_start(
     program: Program, spread: float, scale: float, start: np.ndarray | None, report: Report
-) -> tuple[np.ndarray, float]:
-    """Prices near the optimum, and the band around each best option that the master should get.
+) -> tuple[np.ndarray, Pool, Held]:
+    """Prices near the optimum, the options that the master should get, and everyone's default.
 
     `spread` is the size of the shocks, and `scale` a typical utility, which is never zero.
     """
@@ -86,9 +104,9 @@ def find_start(
     if start is None:
         prices, temperature = np.zeros(len(program.target)), hottest
     else:
-        prices = start
-        temperature = scale * float(np.clip(WARM[0] * _misplaced(program, start), 1e-5, 1))
-        pools.density = 3 / scale  # a guess, on the crowded side
+        # This pool gauges the start and, if the start is good, serves every stage.
+        pool = pools.open(start, scale / _GAUGE, everyone)
+        prices, temperature = start, scale * max(_misplaced(program, pool), 1e-5)
 
     per_type, width, failures = 1, _NARROWEST, 0
     for _ in range(_MOST_STAGES):
@@ -120,10 +138,7 @@ def find_start(
         # The next stage's prices will move about as many temperatures as this one's did.
         width, failures = float(np.clip(moved + _KEEP_CLEAR + 1, _NARROWEST, _WIDEST)), 0
         temperature /= _COOLING
-    return prices, _MASTER_BAND * temperature
-
-
-WARM = [0.5]
+    return prices, *pools.close(prices, _MASTER_BAND * temperature, everyone)
 
 
 def _lightest_weights(program: Program) -> np.ndarray:
@@ -138,9 +153,9 @@ def _lightest_weights(program: Program) -> np.ndarray:
     return lightest
 
 
-def _misplaced(program: Program, prices: np.ndarray) -> float:
-    """Excess demand at these prices, as a share of the demand for partners."""
-    demand = screen(program, program.utilities(prices), 0).pool.default_demand
+def _misplaced(program: Program, pool: Pool) -> float:
+    """Excess demand at the pool's anchor, as a share of the demand for partners."""
+    demand = pool.narrowed(pool.anchor, 0).default_demand
     cells, moments = np.split(np.abs(program.moments(demand) - program.target), [program.n_cells])
     excess = cells.sum() + moments.max(initial=0)
     return float(excess / max(demand @ np.abs(program.sign), excess, np.finfo(float).tiny))

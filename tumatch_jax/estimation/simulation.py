@@ -1,18 +1,24 @@
 """The simulated individuals behind an estimate: how many, and how much noise they bring."""
 
+import dataclasses
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
 from .. import memory
 from ..engine.certificate import Choices
+from ..engine.curvature import bandwidth, curvature, smoothed_choices
 from ..engine.program import Program
 from ..errors import InputError
 from ..market import Market, market_bytes
-from ..matching import Matching
+from ..matching import Matching, labelled_matching
 from ..people import round_robin
-from ..response import Shifts
+from ..response import Response, Shifts, block_diagonal
 from ..shocks import ShocksLike
 from ..shocks.drawing import replicate_count
+from ..shocks.free import Parameter, nudged
 
 _FEWEST_DRAWS = 512
 _MOST_SHOCKS = 2**25  # numbers in the default simulation: a quarter of a gigabyte
@@ -45,7 +51,67 @@ def simulate(
     )
 
 
-def simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Shifts:
+@dataclasses.dataclass(frozen=True, eq=False)
+class Linearised:
+    """Simulated individuals facing fixed utilities, and how they would respond to small changes."""
+
+    program: Program
+    utilities: np.ndarray  # (slots,)
+    matching: Matching
+    given_temperature: float | None = None
+
+    @cached_property
+    def temperature(self) -> float:
+        return self.given_temperature or bandwidth(self.program)
+
+    @cached_property
+    def response(self) -> Response:
+        return Response(self.matching, curvature(self.program, self.utilities, self.temperature))
+
+    @property
+    def draw_weight(self) -> float:
+        """People per simulated individual, on average."""
+        return self.program.total_mass / sum(map(len, self.program.people))
+
+    def on(self, market: Market) -> "Linearised":
+        """Other individuals facing the same utilities."""
+        program = dataclasses.replace(self.program, people=market._people)
+        return Linearised(program, self.utilities, self.matching, self.temperature)
+
+    @cached_property
+    def _smoothed(self) -> tuple[np.ndarray, np.ndarray]:
+        return smoothed_choices(self.program, self.utilities, self.temperature)
+
+    def smoothed_matching(self) -> Matching:
+        x, y = self.program.sides(self._smoothed[0])
+        mu = self.matching
+        couples = (x[:, 1:] + y[:, 1:].T) / 2
+        return labelled_matching(
+            couples, x[:, 0], y[:, 0], mu.x_labels, mu.y_labels, mu.has_singles
+        )
+
+    def shock_slopes(
+        self,
+        parameters: Sequence[Parameter],
+        values: np.ndarray,
+        market_at: Callable[[np.ndarray], Market],
+    ) -> Shifts:
+        """Derivatives by shock parameter, as differences on common random numbers."""
+        slopes = Shifts(
+            np.zeros((len(self.utilities), len(values))),
+            np.zeros((sum(self.matching.couples.shape), len(values))),
+        )
+        for k, (at, step) in enumerate(nudged(parameters, values)):
+            after = self.on(market_at(at))._smoothed
+            for slope, new, old in zip(slopes, after, self._smoothed, strict=True):
+                slope[:, k] = (new - old) / step
+        return slopes
+
+    def noise(self, choices: tuple[Choices, Choices]) -> Shifts:
+        return _simulation_noise(self.program, choices)
+
+
+def _simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Shifts:
     """A direction per type and replicate: how it departs from the mean of its type's replicates.
 
     Replicates are independent under every scheme, so the outer products of these directions sum
@@ -71,11 +137,3 @@ def simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Shif
         blocks.append(block_diagonal(departure[..., :-1].swapaxes(1, 2)))
         utilities.append(block_diagonal((departure[..., -1] / mass)[:, None]))
     return Shifts(sparse.block_diag(blocks, format="csr"), sparse.block_diag(utilities).toarray())
-
-
-def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
-    count, rows, columns = blocks.shape
-    indices = np.arange(count + 1)
-    return sparse.bsr_array(
-        (blocks, indices[:-1], indices), (count * rows, count * columns)
-    ).tocsr()

@@ -35,7 +35,8 @@ class Fit:
         params, names: (K,) the coefficients λ and their names.
         shock_params, shock_names: (P,) the shock parameters that were marked `Free`.
         covariance: (K + P, K + P) of `params` then `shock_params`, simulation noise included.
-        simulation_covariance: the part of `covariance` that more draws would remove.
+        simulation_errors: (directions, K + P) the effect of each independent piece of simulation
+            noise; their outer products sum to `simulation_covariance`.
         data, fitted: the observed matching, and the model's at the same populations.
         basis: (X, Y, K).
         transfers: (X, Y) equilibrium transfers at the estimate.
@@ -57,7 +58,7 @@ class Fit:
     params: np.ndarray
     names: tuple[str, ...]
     covariance: np.ndarray
-    simulation_covariance: np.ndarray
+    simulation_errors: np.ndarray
     data: Matching
     fitted: Matching
     basis: np.ndarray
@@ -85,6 +86,11 @@ class Fit:
     def surplus(self) -> np.ndarray:
         """(X, Y) the estimated surplus; `fit.data.table(fit.surplus)` labels it."""
         return self.basis @ self.params
+
+    @property
+    def simulation_covariance(self) -> np.ndarray:
+        """The part of `covariance` that more draws would remove."""
+        return self.simulation_errors.T @ self.simulation_errors
 
     @property
     def std_errors(self) -> np.ndarray:
@@ -153,13 +159,17 @@ class Fit:
         return f"Fit({len(self.params)} coefficients, method={self.method!r}, data={self.data!r})"
 
 
+def check_level(level: float) -> float:
+    if not isinstance(level, float) or not 0 < level < 1:
+        raise InputError(f"level is {level!r}; it must be between 0 and 1, such as 0.95")
+    return level
+
+
 def interval_frame(
     estimates: np.ndarray, std_errors: np.ndarray, level: float, index: pd.Index
 ) -> pd.DataFrame:
     """Estimates with their standard errors and normal confidence limits."""
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise InputError(f"level is {level!r}; it must be between 0 and 1, such as 0.95")
-    margin = special.ndtri((1 + level) / 2) * std_errors
+    margin = special.ndtri((1 + check_level(level)) / 2) * std_errors
     columns = {"estimate": estimates, "std_error": std_errors}
     return pd.DataFrame(
         {**columns, "lower": estimates - margin, "upper": estimates + margin}, index

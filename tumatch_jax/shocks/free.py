@@ -136,3 +136,26 @@ def substitute(pair: Sequence[Any], values: Sequence[float] | np.ndarray) -> tup
         return dataclasses.replace(shocks, **changes) if changes else shocks
 
     return fill(pair[0]), fill(pair[1])
+
+
+def nudged(parameters: Sequence[Parameter], values: np.ndarray) -> list[tuple[np.ndarray, float]]:
+    """For each parameter: the values with that one moved a little within its bounds, and the move."""
+    result = []
+    for k, parameter in enumerate(parameters):
+        step = 1e-3 * min(
+            abs(values[k]) or abs(parameter.start) or 1.0, parameter.upper - parameter.lower
+        )
+        step = step if values[k] + step <= parameter.upper else -step
+        result.append((values + step * np.eye(len(values))[k], step))
+    return result
+
+
+def bound_notes(parameters: Sequence[Parameter], values: np.ndarray) -> list[str]:
+    """What a summary must say about estimated shock parameters."""
+    notes = [
+        f"{p.name} is at its bound {value:g}, where normal intervals and tests do not apply."
+        for p, value in zip(parameters, values, strict=True)
+        if not p.lower < value < p.upper
+    ]
+    unit = "The shock parameters that are not estimated set the unit of utility."
+    return [*notes, unit] if parameters else []

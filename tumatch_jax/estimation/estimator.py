@@ -1,0 +1,163 @@
+"""The simulated moment-matching estimator."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import inputs
+from ..basis import resolve_basis
+from ..engine.columns import METHODS
+from ..identification import check_identified
+from ..market import Market
+from ..matching import Matching
+from ..results.equilibrium import Equilibrium
+from ..results.fit import Fit
+from ..results.provenance import provenance
+from ..shocks import ShocksLike, both_sides
+from ..shocks.free import Parameter, bound_notes, free_parameters, substitute
+from ..solving import earlier_tables
+from ..threads import one_blas_thread
+from ..uncertainty import Uncertainty, sampling_of, sandwich
+from .moments import MomentFit, match_moments
+from .shock_parameters import Draws, search
+from .simulation import Linearised, default_draws, simulate
+
+_NOISY = 0.25  # share of the variance at which the summary asks for more draws
+
+
+@one_blas_thread
+def estimate(
+    data: Matching,
+    basis: Any,
+    shocks: ShocksLike,
+    seed: int = 0,
+    draws: int | None = None,
+    method: str = "auto",
+    *,
+    sampling: str = "households",
+    sample_size: float | None = None,
+    scheme: str | None = None,
+    start: Fit | Equilibrium | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Find the surplus Φ = basis · λ whose equilibrium reproduces the data's moments.
+
+    With W the social surplus of the simulated individuals, λ maximises μ̂·Φ - W(Φ), so that
+    basisᵀ μ = basisᵀ μ̂ (Proposition 5). `fit.value` is W(Φ) - μ̂·Φ there, the optimum of that LP.
+
+    Args:
+        basis: an (X, Y, K) array, a dict of (X, Y) tables by name, a formula over both partners'
+            attributes, or a frame from `make_basis`.
+        shocks: a distribution or a pair (x side, y side). Parameters marked `Free` are estimated.
+        seed, draws, scheme: as in `Market.simulate`, which gives the same individuals. By default
+            `draws` is about the sample's size per type, within limits; see `fit.draws`.
+        method: as in `solve`.
+        sampling: "households" if the data are a sample of households, "market" if they are one
+            whole finite market. It changes the standard errors only.
+        sample_size: the number of households behind survey-weighted counts.
+        start: an earlier result on the same types, to save time.
+
+    >>> import tumatch_jax as tm
+    >>> data = Matching([[400, 100], [100, 400]], [250, 250], [250, 250])
+    >>> fit = estimate(data, "I(1 * (x == y))", tm.Logit(), draws=8192)
+    >>> fit.params.round(1).tolist()  # log(100² / 250²), and log(4²) more for equal types
+    [-1.8, 2.8]
+    """
+    began = time.perf_counter()
+    inputs.instance(data, "data", Matching)
+    inputs.one_of(method, "method", METHODS)
+    seed = inputs.whole_number(seed, "seed", 0)
+    specification = both_sides(shocks)
+    parameters = free_parameters(specification)
+    design = sampling_of(data, sampling, sample_size)
+    size = data.households / design.unit
+    draws = default_draws(data, size) if draws is None else inputs.whole_number(draws, "draws", 2)
+    table, names = resolve_basis(basis, data)
+    check_identified(data, table, names)
+    cells = (table * np.outer(data.n > 0, data.m > 0)[..., None]).reshape(-1, len(names))
+    timings: dict[str, float] = {}
+
+    def market_at(values: np.ndarray, seed: int = seed) -> Market:
+        entered = time.perf_counter()
+        market = simulate(data, substitute(specification, values), seed, draws, scheme)
+        timings["draw"] = timings.get("draw", 0) + time.perf_counter() - entered
+        return market
+
+    def fit_surplus(market: Market, last: MomentFit | None) -> MomentFit:
+        guess = None if start is None else earlier_tables(start, market)[:2]
+        guess = guess if last is None else (last.transfers, table @ last.params)
+        fit = match_moments(market, data, table, method, guess, progress)
+        for phase, seconds in fit.run.timings.items():
+            timings[phase] = timings.get(phase, 0) + seconds
+        return fit
+
+    values = _starting_values(parameters, start)
+    if parameters:
+        other_seed = int(np.random.SeedSequence([seed, 2]).generate_state(1)[0])
+        both = Draws(market_at, lambda values: market_at(values, other_seed))
+        values, market, fit, uncertainty = search(
+            parameters, values, both, fit_surplus, data, cells, design
+        )
+    else:
+        market = market_at(values)
+        fit = fit_surplus(market, None)
+        model = Linearised(fit.program, fit.utilities, fit.fitted)
+        slopes, noise = model.response.to_surplus(cells), model.noise(fit.run.optimum.choices)
+        uncertainty = sandwich(model.response, cells, slopes, data, design, noise)
+    timings["inference"] = time.perf_counter() - began - sum(timings.values())
+    return Fit(
+        params=fit.params,
+        names=names,
+        covariance=uncertainty.covariance,
+        simulation_errors=uncertainty.simulation_errors,
+        data=data,
+        fitted=fit.fitted,
+        basis=table,
+        transfers=fit.transfers,
+        shocks=substitute(specification, values),
+        specification=specification,
+        value=fit.run.optimum.value,
+        gap=fit.run.optimum.gap,
+        method=method,
+        sampling=sampling,
+        sample_size=size,
+        shock_params=values,
+        shock_names=tuple(p.name for p in parameters),
+        draws=draws,
+        seed=seed,
+        scheme=market._settings["scheme"],
+        notes=(*_noise_notes(uncertainty, draws), *bound_notes(parameters, values)),
+        timings=timings,
+        history=fit.run.history,
+        settings=provenance(),
+    )
+
+
+def _starting_values(parameters: Sequence[Parameter], start: Any) -> np.ndarray:
+    known = (
+        dict(zip(start.shock_names, start.shock_params, strict=True))
+        if isinstance(start, Fit)
+        else {}
+    )
+    return np.array([np.clip(known.get(p.name, p.start), p.lower, p.upper) for p in parameters])
+
+
+def _noise_notes(uncertainty: Uncertainty, draws: int) -> list[str]:
+    variances = np.diag(uncertainty.covariance)
+    if not (variances > 0).all():
+        return [
+            "No standard errors: too few simulated individuals are near the margin, so the "
+            "estimates may not be unique. Raise draws, or use shocks with some spread."
+        ]
+    share = ((uncertainty.simulation_errors**2).sum(axis=0) / variances).max()
+    if share <= _NOISY:
+        return []
+    # Simulation variance falls at least as 1 / draws.
+    enough = draws * share / max(1 - share, 1e-6) * (1 - _NOISY) / _NOISY
+    return [
+        f"More draws are needed: simulation is up to {share:.0%} of the variance. About "
+        f"{float(f'{enough:.1g}'):,.0f} would bring it to {_NOISY:.0%}; if the counts are "
+        "survey-weighted, give sample_size first."
+    ]
