@@ -15,7 +15,7 @@ def min_cost_flow(arrays: Arrays) -> float:
     """
     from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
-    surplus, x_types, y_types, x_shocks, y_shocks = arrays
+    surplus, x_types, y_types, _, _ = arrays
     (n_x, n_y), n_i, n_j = surplus.shape, len(x_types), len(y_types)
     cells = n_i + n_j + np.arange(n_x * n_y, dtype=np.int32).reshape(n_x, n_y)
     hub = n_i + n_j + cells.size

@@ -168,8 +168,8 @@ def _choose_scheme(scheme: str | None, pair: tuple[Any, Any], draws: int | None)
         raise InputError(
             f"scheme={scheme!r} needs built-in shocks; use 'plain' with your own class"
         )
-    if scheme == "importance" and draws is None:
-        raise InputError("scheme='importance' gives individuals unequal weights; pass draws= too")
+    if scheme != "plain" and draws is None:
+        raise InputError(f"scheme={scheme!r} arranges a set number of draws per type; pass draws=")
     return scheme
 
 

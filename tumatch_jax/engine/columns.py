@@ -15,7 +15,7 @@ import numpy as np
 from .. import memory
 from ..errors import SolveError
 from .certificate import Optimum, certify, read_choices
-from .master import Master
+from .master import Master, column_bytes
 from .pricing import hold_everyone, screen, shock_spread
 from .program import Program
 from .smoothing import Report, find_start
@@ -24,7 +24,6 @@ METHODS = ("auto", "rroa", "lp")
 
 _WIDENING = 3.0
 _MOST_WIDENINGS = 40
-_BYTES_PER_COLUMN = 600  # in HiGHS, and the arrays that build it
 
 
 class Run(NamedTuple):
@@ -55,11 +54,11 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
     if method == "auto":
         with timed("smooth"):
             centre, pool, held = find_start(program, spread, scale, start, record)
-        unit, radius = pool.band, pool.band / 2
+        unit, radius = min(pool.band, scale), pool.band / 2
     else:
         if method == "lp":
             options = sum(len(side) * side.options for side in program.people)
-            size = options * (_BYTES_PER_COLUMN + 50 * program.border.shape[1])
+            size = options * column_bytes(program)
             memory.require(size, f"the whole LP, with {options:,} columns,", "use method='auto'")
         centre = np.zeros(len(program.target)) if start is None else start
         # With singles, no transfer need go past this, so a solve never uses a slack.
@@ -85,9 +84,7 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
         # A slack shows that the start was too narrow, so look further than the favourites.
         look_around = slack and method == "auto"
         with timed("price"):
-            latest = screen(
-                program, program.utilities(prices), 2 * master.radius * look_around, held
-            )
+            latest = screen(program, program.utilities(prices), unit * look_around, held)
         with timed("master"):
             added = (master.add_options if look_around else master.add_violators)(latest.pool)
         record({"phase": "master", "options": len(columns.slot), "added": added, "slack": slack})
@@ -106,7 +103,10 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
 
 
 def _utility_scale(program: Program, spread: float) -> float:
-    """A typical difference in utility, unmoved by a few extreme entries."""
-    sizes = np.abs(program.base[np.isfinite(program.base) & (program.base != 0)])
-    typical = float(np.quantile(sizes, 0.25, method="lower")) if len(sizes) else 0.0
-    return max(spread, 1e-3 * typical) if spread else typical or 1.0
+    """A difference in utility that matters, unmoved by a few extreme entries of the surplus."""
+    gains = program.base[program.base > 0]
+    typical = float(np.quantile(gains, 0.25, method="lower")) if len(gains) else 0.0
+    if spread:
+        return max(spread, 1e-6 * typical)  # finer than this is lost in the surplus's rounding
+    losses = -program.base[np.isfinite(program.base) & (program.base < 0)]
+    return typical or float(losses.min() if len(losses) else 1)

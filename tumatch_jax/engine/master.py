@@ -15,12 +15,18 @@ import highspy
 import numpy as np
 from scipy import sparse
 
+from .. import memory
 from ..errors import SolveError
 from .pool import Pool
 from .program import Program
 
 _TOLERANCE = 1e-9
 _SLACK_IN_USE = 1e-10  # of the population
+
+
+def column_bytes(program: Program) -> int:
+    """Memory for one column, in HiGHS and in the arrays that build it."""
+    return 600 + 60 * program.border.shape[1]
 
 
 class Columns(NamedTuple):
@@ -94,6 +100,11 @@ class Master:
     def _add(self, offered: Columns, chosen: np.ndarray) -> int:
         if not len(chosen):
             return 0
+        memory.require(
+            len(chosen) * column_bytes(self.program),
+            f"a master LP with {len(chosen):,} more columns",
+            "use method='auto', fewer individuals or a smaller basis",
+        )
         old, new = self.columns, Columns(*(field[chosen] for field in offered))
         self.columns = Columns(*map(np.concatenate, zip(old, new, strict=True)))
 

@@ -99,7 +99,7 @@ def find_start(
     small = sum(map(len, program.people)) <= _SMALL_MARKET
     negligible = 1e-3 * _lightest_weights(program)
     open_base = program.base[np.isfinite(program.base)]
-    hottest = max(scale, (open_base.max() - np.median(open_base)) / 4)
+    hottest = max(scale, (open_base.max() - np.quantile(open_base, 0.5, method="higher")) / 4)
     pools = _Pools(program)
     if start is None:
         prices, temperature = np.zeros(len(program.target)), hottest
@@ -111,7 +111,8 @@ def find_start(
     per_type, width, failures = 1, _NARROWEST, 0
     for _ in range(_MOST_STAGES):
         wanted = everyone if small else min(_SAMPLE * (spread / temperature) ** 2, everyone)
-        if wanted > everyone / 2:
+        # Each new sample moves the prices of thin cells far. If they are moving, take fewer.
+        if wanted > everyone / (4 if width > _WIDEST / 2 else 2):
             per_type = everyone
         elif not per_type / 8 < wanted < per_type * 2:
             per_type = max(1, int(wanted))
@@ -127,12 +128,14 @@ def find_start(
         if not converged:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
-            if width > 0.99 * _WIDEST or failures > 2:
+            if failures > 4:
                 temperature = min(2 * temperature, hottest)
-            width = min(1.6 * width, _WIDEST)
+            width = min(2 * width, _WIDEST)
             continue
         columns = pool.columns * _MASTER_BAND / width
-        small_master = columns <= max(1200, 3 * np.count_nonzero(pool.decided))
+        small_master = temperature <= scale and columns <= max(
+            1200, 3 * np.count_nonzero(pool.decided)
+        )
         if (small_master and per_type == everyone) or temperature < 1e-6 * scale:  # ties never thin
             break
         # The next stage's prices will move about as many temperatures as this one's did.

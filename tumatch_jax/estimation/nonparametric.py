@@ -1,4 +1,4 @@
-"""The social surplus, its conjugate (the entropy of matching), and the surplus a matching reveals."""
+"""The social surplus, the entropy of matching, and the surplus that a matching reveals."""
 
 from typing import Any
 

@@ -1,15 +1,15 @@
 """Draw one side of a market on the device.
 
-An individual's shocks depend on the seed, the side, the type and the rank within the type, and
-on nothing else: not on the chunk size, and not on how many others there are. Changing a
-population or a shock parameter therefore keeps the random numbers common.
+An individual's random numbers depend on the seed, the side, the type, the rank within the type
+and (for Sobol sets) the draws per type. They do not depend on the chunk size, the populations or
+the shock parameters, so changing those keeps them common.
 
 Schemes:
     plain: independent draws.
     sobol: each type is a few independently scrambled Sobol sets ("replicates"), interleaved.
         Their spread measures the simulation noise.
-    importance: as sobol, but most points have one coordinate pushed into its upper tail, and a
-        weight that undoes this. Rare partner types then get draws of their own.
+    importance: as sobol, but with more points in the upper tail of each coordinate, and weights
+        that undo this. Rare partner types then get draws of their own.
 """
 
 import functools
@@ -27,13 +27,13 @@ from .base import BuiltIn, Sampler, Shocks
 
 SCHEMES = ("plain", "sobol", "importance")
 
-_PUSHED_SHARE = 0.75  # of importance points; the rest keep every weight below 4
-_TAIL_DEPTH = 12.0  # pushed coordinates reach tail probabilities of exp(-12) = 6e-6
+_STRETCHED = 0.25  # coordinates per importance point that fall in a stretched tail, on average
+_TAIL_POWER = 2
 
 
 def replicate_count(n_types: int, n_partners: int) -> int:
-    """Fewer replicates are more accurate; some 400 in the market measure the noise well."""
-    return int(np.clip(400 // (n_types + n_partners), 4, 32))
+    """Fewer replicates are more accurate; some 200 in the market measure the noise well."""
+    return int(np.clip(200 // (n_types + n_partners), 4, 32))
 
 
 def draw_people(
@@ -138,26 +138,30 @@ def _own_distribution(shocks: Shocks, n_partners: int, key_data: Any) -> Callabl
 
 
 @functools.lru_cache(maxsize=4)
-def _sobol_points(dimension: int, log_size: int) -> np.ndarray:
-    """The start of the Sobol sequence as 32-bit fractions."""
+def _sobol_points(dimension: int, size: int) -> np.ndarray:
+    """Points as 32-bit fractions, shuffled so that any prefix is a fair sample.
+
+    Every choice is weighed against staying single, whose coordinate comes first. Making it k / size
+    spreads it perfectly against each Sobol coordinate, which no Sobol coordinate would be.
+    """
     from scipy.stats import qmc  # slow to import
 
-    points = qmc.Sobol(dimension, scramble=False).random_base2(log_size)
-    return (points * 2**32).astype(np.uint32)
+    sobol = qmc.Sobol(dimension, scramble=False).random_base2(size.bit_length())[:size]
+    points = np.column_stack([np.arange(size) / size, sobol[:, :-1]])
+    return np.random.RandomState(0).permutation(points * 2**32).astype(np.uint32)
 
 
 def _sobol_draws(
     sampler: Sampler, key_data: Any, counts: np.ndarray, replicates: int, scheme: str
 ) -> Callable[..., Drawn]:
-    push = scheme == "importance"
-    dimension = sampler.dimension + push
-    points = _sobol_points(dimension, int(counts.max() // replicates).bit_length())
+    stretch, dimension = scheme == "importance", sampler.dimension
+    points = _sobol_points(dimension, max(1, -(-int(counts.max()) // replicates)))
     seeds = _scrambling_seeds(key_data, (len(counts), replicates, 2, dimension))
 
     def draw(types: np.ndarray, ranks: np.ndarray) -> Drawn:
         index, replicate = np.divmod(ranks, replicates)
         return _sobol(
-            sampler.transform, push, sampler.parameters, seeds, types, replicate, points[index]
+            sampler.transform, stretch, sampler.parameters, seeds, types, replicate, points[index]
         )
 
     return draw
@@ -172,7 +176,7 @@ def _scrambling_seeds(key_data: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _sobol(
     transform: Callable[..., jax.Array],
-    push: bool,
+    stretch: bool,
     parameters: dict[str, jax.Array],
     seeds: jax.Array,
     types: jax.Array,
@@ -183,7 +187,7 @@ def _sobol(
         own_type: jax.Array, replicate: jax.Array, point: jax.Array
     ) -> tuple[jax.Array, Any]:
         uniforms = (_scramble(point, seeds[own_type, replicate]) + 0.5) / 2**32
-        uniforms, weight = _push_one_coordinate(uniforms) if push else (uniforms, 1.0)
+        uniforms, weight = _stretch_upper_tails(uniforms) if stretch else (uniforms, 1.0)
         return transform(uniforms, **_of_type(parameters, own_type)), weight
 
     return _each_person(person, types, replicates, points)
@@ -209,11 +213,15 @@ def _scramble(point: jax.Array, seeds: jax.Array) -> jax.Array:
     return _reverse_bits(bits).astype(jnp.float64)
 
 
-def _push_one_coordinate(uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Spend the first uniform on choosing a coordinate, and make its tail log-uniform."""
-    choice, rest = uniforms[0], uniforms[1:]
-    pushed = jnp.arange(len(rest)) == jnp.floor(choice / _PUSHED_SHARE * len(rest))
-    log_tail = -_TAIL_DEPTH * jnp.sum(rest * pushed)
-    tail = jnp.where(pushed, jnp.exp(log_tail), 1 - rest)
-    density = jnp.where(tail >= np.exp(-_TAIL_DEPTH), 1 / (_TAIL_DEPTH * tail), 0)
-    return 1 - tail, 1 / (1 - _PUSHED_SHARE + _PUSHED_SHARE * density.mean())
+def _stretch_upper_tails(uniforms: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Spread the top slice of each coordinate over a thinner tail; the weight is the Jacobian.
+
+    The slice shrinks with the dimension, so that the product of the weights stays tame. The map is
+    smooth and acts on each coordinate alone, so the points stay as even as they were.
+    """
+    width = min(_STRETCHED / len(uniforms), 0.25)
+    slope = 1 / (1 - width + width / _TAIL_POWER)
+    depth = jnp.minimum((1 - uniforms) / width, 1)
+    tail = jnp.maximum(slope * width / _TAIL_POWER * depth**_TAIL_POWER, 2.0**-53)
+    weight = jnp.prod(slope * depth ** (_TAIL_POWER - 1))
+    return jnp.where(depth < 1, 1 - tail, slope * uniforms), weight
