@@ -16,9 +16,23 @@ from .shocks import Probit as Probit
 from .shocks import Shocks as Shocks
 
 __version__: str
+from . import logit as logit
+from . import plots as plots
+from .estimation.comparison import compare as compare
+from .estimation.counterfactuals import counterfactual as counterfactual
+from .estimation.counterfactuals import elasticities as elasticities
 from .estimation.estimator import estimate as estimate
 from .estimation.nonparametric import entropy as entropy
 from .estimation.nonparametric import invert as invert
 from .estimation.nonparametric import social_surplus as social_surplus
+from .estimation.specification import specification_test as specification_test
+from .io.counts import read_matching as read_matching
+from .io.households import read_households as read_households
+from .io.storage import load as load
+from .io.storage import save as save
 from .market import Market as Market
+from .results.tables import side_by_side as side_by_side
 from .solving import solve as solve
+from .sweeps.bootstrapping import bootstrap as bootstrap
+from .sweeps.runner import sweep as sweep
+from .sweeps.summaries import summarize as summarize

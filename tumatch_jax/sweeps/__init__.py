@@ -1,0 +1,1 @@
+"""Many trials at once: Monte Carlo sweeps and the bootstrap."""
