@@ -130,11 +130,13 @@ def counts(value: Any, name: str, *axes: pd.Index) -> np.ndarray:
     return array
 
 
-def surplus_table(value: Any, x_labels: pd.Index, y_labels: pd.Index) -> np.ndarray:
+def surplus_table(
+    value: Any, x_labels: pd.Index, y_labels: pd.Index, name: str = "surplus"
+) -> np.ndarray:
     """An (X, Y) surplus, finite but for -inf on forbidden pairs."""
-    array = aligned(value, "surplus", x_labels, y_labels)
+    array = aligned(value, name, x_labels, y_labels)
     cure = "use a finite number, or -inf to forbid the pair"
-    refuse(np.isnan(array) | np.isposinf(array), array, "surplus", cure, x_labels, y_labels)
+    refuse(np.isnan(array) | np.isposinf(array), array, name, cure, x_labels, y_labels)
     return array
 
 

@@ -61,12 +61,17 @@ class Response:
         """(cells, M) δμ for changes δΦ."""
         return self.a @ self._solve(self.b @ change)
 
-    def propagate(self, change: np.ndarray, shifts: Shifts) -> tuple[np.ndarray, np.ndarray]:
-        """δμ (cells, M) and δ(mean utility) (X + Y, M) for changes δΦ together with shifts."""
-        e_x, e_y = (_dense(shifts.demand[slots]) for slots in (self.x_slots, self.y_slots))
+    def propagate(
+        self, change: np.ndarray | None = None, shifts: Shifts | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """δμ (cells, M) and δ(mean utility) (X + Y, M) for changes δΦ, shifts, or both."""
+        e_x = e_y = np.zeros((len(self.x_slots), 1))
+        if shifts is not None:
+            e_x, e_y = (_dense(shifts.demand[slots]) for slots in (self.x_slots, self.y_slots))
+        change = np.zeros(e_x.shape) if change is None else change
         u = self._solve(self.b @ change + e_y - e_x)
-        x_gain, y_gain = self._type_means(u, change - u)
-        return self.a @ u + e_x, np.vstack([x_gain, y_gain]) + shifts.utility
+        gains = np.vstack(self._type_means(u, change - u))
+        return self.a @ u + e_x, gains if shifts is None else gains + shifts.utility
 
     def populations(self) -> Shifts:
         """One more person of each type, x types first."""
@@ -79,9 +84,10 @@ class Response:
 
     def _type_means(self, x_side: np.ndarray, y_side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each type's mean of a (cells, M) quantity over its choices; singles count as 0."""
+        by_cell = (*self.shape, x_side.shape[1])
         return (
-            np.einsum("xy,xym->xm", self.x_shares, x_side.reshape(*self.shape, -1)),
-            np.einsum("xy,xym->ym", self.y_shares, y_side.reshape(*self.shape, -1)),
+            np.einsum("xy,xym->xm", self.x_shares, x_side.reshape(by_cell)),
+            np.einsum("xy,xym->ym", self.y_shares, y_side.reshape(by_cell)),
         )
 
     def pass_through(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

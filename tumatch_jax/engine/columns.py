@@ -24,6 +24,9 @@ METHODS = ("auto", "rroa", "lp")
 
 _WIDENING = 3.0
 _MOST_WIDENINGS = 40
+# An option this many boxes behind (a surplus of -1e9, say) would only cost the LP its last digits.
+# Pricing still brings it in if it is ever wanted.
+_OUT_OF_REACH = 1e3
 
 
 class Run(NamedTuple):
@@ -68,7 +71,7 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
             first = screen(
                 program,
                 program.utilities(centre),
-                np.inf if method == "lp" else 0,
+                _OUT_OF_REACH * radius if method == "lp" else 0,
                 hold_everyone(program, 0) if all_single else None,
             )
         pool, held = first.pool, first.held

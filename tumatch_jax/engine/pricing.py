@@ -56,7 +56,6 @@ def screen(
     type are looked at, and they are reweighted to stand for the rest.
     """
     held = held or hold_everyone(program, -1)
-    band = min(band, np.finfo(float).max / 2)  # closed options stay out even of an infinite band
     sizes = [len(p) if per_type is None else p.sample_size(per_type) for p in program.people]
     with jax.enable_x64():
         # Queue both sides before reading either, so that the device works while the host does.

@@ -54,8 +54,8 @@ def search(
         twin = model.on(draws.second(values))
         slopes = model.shock_slopes(parameters, values, draws.main)
         twin_slopes = twin.shock_slopes(parameters, values, draws.second)
-        total, net, by_surplus = _effects(model.response, basis, slopes)
-        twin_net = _effects(twin.response, basis, twin_slopes)[1]
+        total, net, by_surplus = shock_effects(model.response, basis, slopes)
+        twin_net = shock_effects(twin.response, basis, twin_slopes)[1]
         # Weights use the smoothed twin's counts, which share no noise with the residuals.
         floor = max(sampling.unit, model.draw_weight)
         expected = twin.smoothed_matching()
@@ -93,7 +93,7 @@ def search(
 
 def score_weights(matching: Matching, changes: np.ndarray, floor: float) -> np.ndarray:
     """Weigh (cells, M) changes in couples as a likelihood does: by 1 / count, singles included."""
-    table = changes.reshape(*matching.couples.shape, -1)
+    table = changes.reshape(*matching.couples.shape, changes.shape[1])
     weighed = table / (matching.couples + floor)[..., None]
     if matching.has_singles:
         weighed = weighed + (table.sum(1) / (matching.x_singles + floor)[:, None])[:, None]
@@ -101,9 +101,9 @@ def score_weights(matching: Matching, changes: np.ndarray, floor: float) -> np.n
     return weighed.reshape(changes.shape)
 
 
-def _effects(response: Response, basis: np.ndarray, slopes: Shifts) -> tuple[np.ndarray, ...]:
+def shock_effects(response: Response, basis: np.ndarray, slopes: Shifts) -> tuple[np.ndarray, ...]:
     """∂μ/∂α at fixed λ, the same once λ has restored the basis moments, and ∂μ/∂λ."""
-    total = response.propagate(np.zeros((len(basis), slopes.demand.shape[1])), slopes)[0]
+    total = response.propagate(shifts=slopes)[0]
     by_surplus = response.to_surplus(basis)
     return total, total - by_surplus @ (influence(basis, by_surplus).T @ total), by_surplus
 

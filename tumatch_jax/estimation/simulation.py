@@ -96,19 +96,27 @@ class Linearised:
         values: np.ndarray,
         market_at: Callable[[np.ndarray], Market],
     ) -> Shifts:
-        """Derivatives by shock parameter, as differences on common random numbers."""
-        slopes = Shifts(
-            np.zeros((len(self.utilities), len(values))),
-            np.zeros((sum(self.matching.couples.shape), len(values))),
+        """Derivatives by shock parameter, on common random numbers."""
+        return slopes(
+            parameters, values, lambda at: self.on(market_at(at))._smoothed, self._smoothed
         )
-        for k, (at, step) in enumerate(nudged(parameters, values)):
-            after = self.on(market_at(at))._smoothed
-            for slope, new, old in zip(slopes, after, self._smoothed, strict=True):
-                slope[:, k] = (new - old) / step
-        return slopes
 
     def noise(self, choices: tuple[Choices, Choices]) -> Shifts:
         return _simulation_noise(self.program, choices)
+
+
+def slopes(
+    parameters: Sequence[Parameter],
+    values: np.ndarray,
+    choices_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
+    choices: tuple[np.ndarray, np.ndarray],
+) -> Shifts:
+    """Finite differences, by shock parameter, of (demand by slot, mean utility by type)."""
+    result = Shifts(*(np.zeros((len(part), len(values))) for part in choices))
+    for k, (at, step) in enumerate(nudged(parameters, values)):
+        for slope, new, old in zip(result, choices_at(at), choices, strict=True):
+            slope[:, k] = np.nan_to_num(new - old) / step
+    return result
 
 
 def _simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Shifts:
