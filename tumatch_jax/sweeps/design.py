@@ -1,0 +1,213 @@
+"""Digests of everything that decides a trial's results, so that a store can refuse another design.
+
+They must agree between processes, machines and Python versions, which pickles and bytecode do not.
+Stores keep them: a change here makes old stores look like other designs.
+"""
+
+import ast
+import contextlib
+import dataclasses
+import dis
+import functools
+import hashlib
+import inspect
+import json
+import os
+import types
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_PACKAGE = __name__.partition(".")[0]
+_RUN_RECORDS = ("timings", "history", "settings")  # of our results: they differ between equal runs
+_MUTATORS = ("append", "extend", "add", "update", "setdefault", "pop", "clear", "write")
+
+
+def trial_design(trial: Callable[..., Any]) -> dict[str, str]:
+    """A digest for each part of a trial, by the name that a refusal shows."""
+    parts: dict[str, Any] = {}
+    positional: tuple[Any, ...] = ()
+    while isinstance(trial, functools.partial):
+        parts = {f"argument {name}": value for name, value in trial.keywords.items()} | parts
+        positional, trial = trial.args + positional, trial.func
+    parts |= {f"argument {place}": value for place, value in enumerate(positional)}
+    home = getattr(trial, "__module__", None)
+    if isinstance(trial, types.FunctionType):
+        return digests(parts | _function_parts(trial), home)
+    return digests(parts | {"trial": trial}, home)
+
+
+def digests(parts: Mapping[str, Any], *homes: str | None) -> dict[str, str]:
+    """Digest each value. Code counts if it is from a module in `homes`, else only its name."""
+    followed = {home for home in (*homes, "__main__") if home and not _is_ours(home)}
+    return {name: _digest(value, followed, ()) for name, value in parts.items()}
+
+
+def _is_ours(module: str) -> bool:
+    return module.partition(".")[0] == _PACKAGE
+
+
+def _digest(value: Any, homes: set[str], parents: tuple[int, ...]) -> str:
+    if id(value) in parents:
+        return "cycle"
+    kind, *contents = _contents(value, homes)
+    children = [_digest(item, homes, (*parents, id(value))) for item in contents]
+    children = sorted(children) if isinstance(value, set | frozenset) else children
+    return hashlib.sha256(json.dumps([kind, *children]).encode()).hexdigest()
+
+
+def _contents(value: Any, homes: set[str]) -> list[Any]:
+    """A text that describes the value, then the values it is made of."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        value = value.item()
+    if value is None or type(value) in (bool, int, float, complex, str, bytes, range):
+        return [ascii(value)]
+    if isinstance(value, os.PathLike):
+        return ["path", os.fspath(value)]
+    if isinstance(value, Mapping):
+        return ["mapping", *value.items()]
+    if isinstance(value, list | tuple | set | frozenset):
+        return ["sequence" if isinstance(value, list | tuple) else "set", *value]
+    if isinstance(value, types.ModuleType):
+        return ["module", value.__name__]
+    if isinstance(value, types.CodeType):
+        return ["bytecode", value.co_code, value.co_names, value.co_consts]
+    if isinstance(value, types.MethodType):
+        return ["method", value.__func__, value.__self__]
+    if isinstance(value, functools.partial):
+        return ["partial", value.func, value.args, sorted(value.keywords.items())]
+    if isinstance(value, types.FunctionType | type):
+        return _definition(value, homes)
+    if isinstance(value, pd.Index):
+        return ["index", list(value.names), value.tolist()]
+    if isinstance(value, pd.Series):
+        return ["series", value.index, value.to_numpy()]
+    if isinstance(value, pd.DataFrame):
+        return ["frame", value.index, value.columns, *(c.to_numpy() for _, c in value.items())]
+    if hasattr(value, "__array__") and hasattr(value, "shape"):
+        return _array(value)
+    if callable(value) and hasattr(value, "__wrapped__"):  # jax.jit, functools.cache
+        return ["wrapper", value.__wrapped__]
+    return ["object", type(value), _state(value)]
+
+
+def _array(value: Any) -> list[Any]:
+    if str(getattr(value, "dtype", "")).startswith("key<"):  # JAX keys refuse to become arrays
+        import jax
+
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    if array.dtype.hasobject or np.ma.isMaskedArray(value):
+        return ["objects", value.tolist()]
+    return [f"array {array.dtype.str} {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"]
+
+
+def _definition(value: Any, homes: set[str]) -> list[Any]:
+    if value.__module__ not in homes:
+        # Public names outlast the private modules that define them.
+        name = f"{str(value.__module__).partition('.')[0]} {value.__qualname__}"
+        cells = _captured(value) if "<locals>" in name else {}
+        return [name, *sorted(cells.items())]
+    if isinstance(value, types.FunctionType):
+        return ["function", *sorted(_function_parts(value).items())]
+    special = ("__call__", "__post_init__" if dataclasses.is_dataclass(value) else "__init__")
+    members = {
+        name: getattr(member, "fget", None) or getattr(member, "__func__", member)
+        for name, member in vars(value).items()
+        if name in special or not name.startswith(("__", "_abc_"))
+    }
+    return [f"class {value.__name__}", value.__bases__, *sorted(members.items())]
+
+
+def _state(value: Any) -> Any:
+    kind = type(value)
+    if isinstance(value, functools.cached_property):
+        return value.func
+    if dataclasses.is_dataclass(value):
+        skipped = _RUN_RECORDS if _is_ours(kind.__module__) else ()
+        names = [field.name for field in dataclasses.fields(value) if field.name not in skipped]
+        return {name: getattr(value, name, None) for name in sorted(names)}
+    try:
+        recipe = value.__reduce_ex__(4)
+    except Exception:  # a lock or an open file: only its type counts
+        return None
+    if isinstance(recipe, str):
+        return recipe
+    parts = [list(part) if isinstance(part, Iterator) else part for part in recipe[1:]]
+    if len(parts) > 1 and isinstance(parts[1], dict):
+        parts[1] = {
+            name: item
+            for name, item in sorted(parts[1].items(), key=lambda pair: str(pair[0]))
+            if not isinstance(getattr(kind, str(name), None), functools.cached_property)
+        }
+    return parts
+
+
+def _function_parts(function: types.FunctionType) -> dict[str, Any]:
+    """Its code, its defaults, and the outer variables that it reads but does not write to."""
+    tree = _syntax_tree(function.__code__)
+    names = _global_names(function.__code__) & function.__globals__.keys()
+    variables = {name: function.__globals__[name] for name in names} | _captured(function)
+    written = set(_written_names(tree)) if tree else set()
+    return {
+        "code": json.dumps(_plain_syntax(tree)) if tree else function.__code__,
+        "defaults": (function.__defaults__, function.__kwdefaults__),
+        **{f"variable {name}": item for name, item in variables.items() if name not in written},
+    }
+
+
+def _captured(function: Any) -> dict[str, Any]:
+    found = {}
+    for place, cell in enumerate(getattr(function, "__closure__", None) or ()):
+        with contextlib.suppress(ValueError):  # a variable that has no value yet
+            found[function.__code__.co_freevars[place]] = cell.cell_contents
+    return found
+
+
+def _global_names(code: types.CodeType) -> set[str]:
+    names = {step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL"}
+    return names.union(*(_global_names(c) for c in code.co_consts if inspect.iscode(c)))
+
+
+def _syntax_tree(code: types.CodeType) -> ast.AST | None:
+    """The parsed `def`, if its source can be found. A lambda's cannot be told from its line's."""
+    if code.co_name == "<lambda>":
+        return None
+    try:
+        source = inspect.getsource(code)
+        tree: Any = ast.parse(f"if 1:\n{source}" if source[0].isspace() else source).body[0]
+    except (OSError, SyntaxError, IndexError):
+        return None
+    tree = tree.body[0] if isinstance(tree, ast.If) else tree
+    return tree if isinstance(tree, ast.FunctionDef) and tree.name == code.co_name else None
+
+
+def _plain_syntax(node: Any) -> Any:
+    """A tree without positions, docstrings or the empty fields that Python versions add."""
+    if isinstance(node, list):
+        return [_plain_syntax(item) for item in node if not _is_filler(item)]
+    if isinstance(node, ast.Constant):
+        return ascii(node.value)
+    if not isinstance(node, ast.AST):
+        return node
+    fields = {name: _plain_syntax(item) for name, item in ast.iter_fields(node)}
+    return [type(node).__name__, sorted((k, v) for k, v in fields.items() if v not in (None, []))]
+
+
+def _is_filler(node: Any) -> bool:
+    return isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)
+
+
+def _written_names(tree: ast.AST) -> Iterator[str]:
+    """Counters, logs and caches: they change as trials run, so they cannot be part of a design."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Global | ast.Nonlocal):
+            yield from node.names
+        elif (
+            isinstance(node, ast.Subscript | ast.Attribute)
+            and isinstance(node.value, ast.Name)
+            and (isinstance(node.ctx, ast.Store) or getattr(node, "attr", None) in _MUTATORS)
+        ):
+            yield node.value.id

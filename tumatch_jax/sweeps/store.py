@@ -1,0 +1,129 @@
+"""A folder of finished trials, one JSON file each. docs/sweeps.md specifies the format."""
+
+import hashlib
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from .. import inputs
+from ..atomic import write_bytes
+from ..errors import InputError
+from .trials import Job, Outcome, point_text
+
+FORMAT = "tumatch-sweep"
+VERSION = 1
+
+
+class Store:
+    """Opening one creates the folder, or checks that it holds this design."""
+
+    def __init__(
+        self, folder: Any, seed: int, parts: dict[str, str], points: list[dict[str, Any]]
+    ) -> None:
+        if not isinstance(folder, str | os.PathLike) or folder == "":
+            raise InputError(f"store is {folder!r}; it must be the path of a folder")
+        self.folder = Path(folder).expanduser().resolve()
+        self.design = _short_hash(json.dumps([seed, parts], sort_keys=True))
+        grid = sorted(map(point_text, points))
+        wanted = {"format": FORMAT, "version": VERSION, "seed": seed, "trial": parts, "grid": grid}
+        manifest = self.folder / "design.json"
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            # Hidden files are the system's, or what a killed write left behind.
+            self._names = {name for name in os.listdir(self.folder) if not name.startswith(".")}
+        except OSError as error:
+            raise InputError(
+                f"store: cannot use {folder} as a folder ({error.strerror}); choose another"
+            ) from error
+        if self._names and manifest.name not in self._names:
+            raise InputError(
+                f"store: {folder} holds other files and no design.json; choose a new or empty folder"
+            )
+        saved = self._check(manifest, wanted) if self._names else None
+        if saved != wanted:
+            _write(manifest, wanted)
+
+    def _check(self, manifest: Path, wanted: dict[str, Any]) -> dict[str, Any]:
+        cure = "restore it, or choose a new folder"
+        saved = _read(manifest, cure)
+        if saved.get("format") == FORMAT and saved.get("version") != VERSION:
+            raise InputError(
+                f"store: {manifest} has version {saved.get('version')!r} and this release reads "
+                f"version {VERSION}; upgrade tumatch-jax"
+            )
+        alike = all(type(saved.get(key)) is type(value) for key, value in wanted.items())
+        if not alike or saved["format"] != FORMAT:
+            raise InputError(f"store: {manifest} does not describe a sweep; {cure}")
+        old, new = saved["trial"], wanted["trial"]
+        changes = [
+            f"{part} differs" for part in sorted(old | new) if old.get(part) != new.get(part)
+        ]
+        if saved["seed"] != wanted["seed"]:
+            changes.append(f"its seed is {saved['seed']}")
+        if dropped := sorted(set(map(str, saved["grid"])) - set(wanted["grid"])):
+            changes.append(f"its grid also has {inputs.listed(dropped, 3)}")
+        if changes:
+            raise InputError(
+                f"store: {self.folder} holds another design ({'; '.join(changes)}); "
+                "choose a new folder, or delete this one to start again"
+            )
+        return saved
+
+    def _path(self, job: Job, failed: bool) -> Path:
+        ending = "failed.json" if failed else "json"
+        return self.folder / f"{_short_hash(point_text(job.point))}-{job.replication}.{ending}"
+
+    def _header(self, job: Job) -> dict[str, Any]:
+        return {"design": self.design, **job._asdict(), "point": point_text(job.point)}
+
+    def load(self, job: Job) -> Outcome | None:
+        """The trial's outcome, if it was saved before the store was opened."""
+        paths = [self._path(job, failed) for failed in (False, True)]
+        path = next((path for path in paths if path.name in self._names), None)
+        if path is None:
+            return None
+        cure = "delete it to run that trial again"
+        saved = _read(path, cure)
+        if any(saved.get(key) != value for key, value in self._header(job).items()):
+            raise InputError(f"store: {path} belongs to another trial or design; {cure}")
+        try:
+            rows = [{name: _decode(v) for name, v in row.items()} for row in saved["rows"]]
+            return Outcome(rows, saved["error"])
+        except (AttributeError, KeyError, TypeError, ValueError):
+            raise InputError(f"store: {path} is damaged; {cure}") from None
+
+    def save(self, job: Job, outcome: Outcome) -> None:
+        rows = [{name: _encode(value) for name, value in row.items()} for row in outcome.rows]
+        content = {**self._header(job), "rows": rows, "error": outcome.error}
+        _write(self._path(job, outcome.error is not None), content)
+
+
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _encode(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    return (
+        {"float": repr(value)} if isinstance(value, float) and not math.isfinite(value) else value
+    )
+
+
+def _decode(value: Any) -> Any:
+    return float(value["float"]) if isinstance(value, dict) else value
+
+
+def _write(path: Path, content: dict[str, Any]) -> None:
+    write_bytes(path, (json.dumps(content, indent=1, allow_nan=False) + "\n").encode())
+
+
+def _read(path: Path, cure: str) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"store: cannot read {path} ({error}); {cure}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"store: {path} is damaged; {cure}")
+    return content

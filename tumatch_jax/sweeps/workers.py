@@ -1,0 +1,152 @@
+"""Hand trials to this process, to loky's processes or to a Dask cluster."""
+
+import concurrent.futures
+import functools
+import os
+import pickle
+import signal
+import sys
+import threading
+from collections.abc import Callable, Generator
+from numbers import Real
+from typing import Any
+
+import cloudpickle
+import loky
+import psutil
+
+from .. import inputs
+from ..errors import InputError, TumatchError
+from .trials import Job, Outcome, attempt
+
+WORKER_DIED = Outcome([], "WorkerDied: the process running this trial ended, perhaps out of memory")
+
+Jobs = dict[int, Job]
+Finished = Generator[tuple[int, Outcome], None, None]
+# Yields the trials that finish, and returns those that a dying worker left unfinished.
+Round = Generator[tuple[int, Outcome], None, Jobs]
+
+
+def check_workers(workers: Any) -> Any:
+    if workers is None:
+        return None
+    if isinstance(workers, Real):
+        return inputs.whole_number(workers, "workers", 1)
+    distributed = sys.modules.get("distributed")  # whoever has a client has imported it
+    if distributed is None or not isinstance(workers, distributed.Client):
+        raise InputError(
+            f"workers is a {type(workers).__name__}; pass None, a number of processes "
+            "or a dask.distributed Client"
+        )
+    if workers.status != "running" or workers.asynchronous:
+        raise InputError("workers is a closed or asynchronous Client; pass a running, blocking one")
+    return workers
+
+
+def finished(trial: Callable[..., Any], jobs: Jobs, workers: Any) -> Finished:
+    """Each job's key and outcome as it finishes. Closing the generator abandons the rest."""
+    if workers is None or not jobs:
+        yield from ((key, attempt(trial, job)) for key, job in jobs.items())
+        return
+    try:
+        packed = cloudpickle.dumps(trial)
+    except Exception as error:
+        raise InputError(
+            f"trial cannot be sent to workers ({error}); open files, locks and connections "
+            "inside it, or use workers=None"
+        ) from error
+    run_round = _on_processes if isinstance(workers, int) else _on_dask
+    while jobs:
+        jobs = yield from run_round(packed, jobs, workers)
+        # A death does not say which trial caused it, if any did. Run those under way alone.
+        for key in list(jobs)[: workers if isinstance(workers, int) else None]:
+            if (yield from run_round(packed, {key: jobs.pop(key)}, workers)):
+                yield key, WORKER_DIED
+
+
+@functools.lru_cache(maxsize=1)
+def _unpack(packed: bytes) -> Callable[..., Any]:
+    try:
+        return pickle.loads(packed)
+    except Exception as error:
+        raise InputError(
+            f"trial cannot be loaded on a worker ({type(error).__name__}: {error}); "
+            "install the same packages and modules there"
+        ) from error
+
+
+def _attempt_packed(job: Job, packed: bytes) -> Outcome:
+    return attempt(_unpack(packed), job)
+
+
+def _follow_driver(pid: int) -> None:
+    """Leave Ctrl-C to the driver, and do not outlive it if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+    def watch() -> None:
+        pause = threading.Event()
+        try:
+            driver = psutil.Process(pid)
+            while driver.is_running() and driver.status() != psutil.STATUS_ZOMBIE:
+                pause.wait(0.5)
+        except psutil.NoSuchProcess:
+            pass
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def _on_processes(packed: bytes, jobs: Jobs, count: int) -> Round:
+    pool = loky.ProcessPoolExecutor(
+        min(count, len(jobs)), initializer=_follow_driver, initargs=(os.getpid(),)
+    )
+    unfinished, futures = dict(jobs), {}
+    try:
+        for key, job in jobs.items():
+            try:
+                futures[pool.submit(_attempt_packed, job, packed)] = key
+            except loky.BrokenProcessPool:
+                break
+        for future in concurrent.futures.as_completed(futures):
+            if not isinstance(future.exception(), loky.BrokenProcessPool):
+                del unfinished[futures[future]]
+                yield futures[future], future.result()
+    finally:
+        pool.shutdown(kill_workers=True)
+    return unfinished
+
+
+def _on_dask(packed: bytes, jobs: Jobs, client: Any) -> Round:
+    import distributed
+
+    # A task's result travels once per worker and, unlike scattered data, survives their deaths.
+    shared = client.submit(bytes, packed, pure=False)
+    # A partial hides the job from Dask, which would look inside it for tasks.
+    calls = [functools.partial(_attempt_packed, job) for job in jobs.values()]
+    futures = dict(zip(client.map(_trial, calls, packed=shared, pure=False), jobs, strict=True))
+    unfinished = {}
+    try:
+        for future in distributed.as_completed(list(futures), loop=client.loop):
+            key = futures.pop(future)
+            try:
+                outcome = future.result()
+            except distributed.KilledWorker:
+                unfinished[key] = jobs[key]
+                continue
+            except concurrent.futures.CancelledError as error:
+                raise TumatchError(
+                    "the Dask cluster closed or cancelled the sweep; run it again, "
+                    "with the same store to keep what has finished"
+                ) from error
+            finally:
+                future.release()  # or Dask would compute it again when its worker dies
+            yield key, outcome
+    finally:
+        for future in (*futures, shared):
+            future.release()
+    return unfinished
+
+
+def _trial(call: Callable[[bytes], Outcome], packed: bytes) -> Outcome:
+    """Its name is the one on Dask's dashboard."""
+    return call(packed)
