@@ -13,8 +13,10 @@ import hashlib
 import inspect
 import json
 import os
+import sys
 import types
 from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -22,7 +24,7 @@ import pandas as pd
 
 _PACKAGE = __name__.partition(".")[0]
 _RUN_RECORDS = ("timings", "history", "settings")  # of our results: they differ between equal runs
-_MUTATORS = ("append", "extend", "add", "update", "setdefault", "pop", "clear", "write")
+_MUTATORS = ("append", "extend", "add", "update", "pop", "clear", "write")
 
 
 def trial_design(trial: Callable[..., Any]) -> dict[str, str]:
@@ -39,26 +41,33 @@ def trial_design(trial: Callable[..., Any]) -> dict[str, str]:
     return digests(parts | {"trial": trial}, home)
 
 
-def digests(parts: Mapping[str, Any], *homes: str | None) -> dict[str, str]:
-    """Digest each value. Code counts if it is from a module in `homes`, else only its name."""
-    followed = {home for home in (*homes, "__main__") if home and not _is_ours(home)}
-    return {name: _digest(value, followed, ()) for name, value in parts.items()}
+def digests(parts: Mapping[str, Any], home: str | None = None) -> dict[str, str]:
+    """Digest each value. Installed code counts by its name alone, unless its module is `home`."""
+    return {name: _digest(value, home, ()) for name, value in parts.items()}
+
+
+def _is_users(module: str, home: str | None) -> bool:
+    if _is_ours(module) or module.partition(".")[0] in sys.stdlib_module_names:
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None)
+    installed = file is None or {"site-packages", "dist-packages"} & set(Path(file).parts)
+    return module in (home, "__main__") or not installed
 
 
 def _is_ours(module: str) -> bool:
     return module.partition(".")[0] == _PACKAGE
 
 
-def _digest(value: Any, homes: set[str], parents: tuple[int, ...]) -> str:
+def _digest(value: Any, home: str | None, parents: tuple[int, ...]) -> str:
     if id(value) in parents:
         return "cycle"
-    kind, *contents = _contents(value, homes)
-    children = [_digest(item, homes, (*parents, id(value))) for item in contents]
+    kind, *contents = _contents(value, home)
+    children = [_digest(item, home, (*parents, id(value))) for item in contents]
     children = sorted(children) if isinstance(value, set | frozenset) else children
     return hashlib.sha256(json.dumps([kind, *children]).encode()).hexdigest()
 
 
-def _contents(value: Any, homes: set[str]) -> list[Any]:
+def _contents(value: Any, home: str | None) -> list[Any]:
     """A text that describes the value, then the values it is made of."""
     if isinstance(value, np.generic) and value.dtype.kind in "biufU":
         value = value.item()
@@ -79,7 +88,7 @@ def _contents(value: Any, homes: set[str]) -> list[Any]:
     if isinstance(value, functools.partial):
         return ["partial", value.func, value.args, sorted(value.keywords.items())]
     if isinstance(value, types.FunctionType | type):
-        return _definition(value, homes)
+        return _definition(value, home)
     if isinstance(value, pd.Index):
         return ["index", list(value.names), value.tolist()]
     if isinstance(value, pd.Series):
@@ -104,8 +113,8 @@ def _array(value: Any) -> list[Any]:
     return [f"array {array.dtype.str} {array.shape} {hashlib.sha256(array.tobytes()).hexdigest()}"]
 
 
-def _definition(value: Any, homes: set[str]) -> list[Any]:
-    if value.__module__ not in homes:
+def _definition(value: Any, home: str | None) -> list[Any]:
+    if not _is_users(str(value.__module__), home):
         # Public names outlast the private modules that define them.
         name = f"{str(value.__module__).partition('.')[0]} {value.__qualname__}"
         cells = _captured(value) if "<locals>" in name else {}
@@ -203,11 +212,14 @@ def _is_filler(node: Any) -> bool:
 def _written_names(tree: ast.AST) -> Iterator[str]:
     """Counters, logs and caches: they change as trials run, so they cannot be part of a design."""
     for node in ast.walk(tree):
-        if isinstance(node, ast.Global | ast.Nonlocal):
-            yield from node.names
-        elif (
-            isinstance(node, ast.Subscript | ast.Attribute)
-            and isinstance(node.value, ast.Name)
-            and (isinstance(node.ctx, ast.Store) or getattr(node, "attr", None) in _MUTATORS)
-        ):
-            yield node.value.id
+        match node:
+            case ast.Global(names) | ast.Nonlocal(names):
+                yield from names
+            case (
+                ast.Subscript(ast.Name(name), ctx=ast.Store())
+                | ast.Attribute(ast.Name(name), ctx=ast.Store())
+                | ast.Attribute(ast.Name(name), "setdefault")
+            ):
+                yield name
+            case ast.Expr(ast.Call(ast.Attribute(ast.Name(name), method))) if method in _MUTATORS:
+                yield name

@@ -39,7 +39,7 @@ class Store:
             ) from error
         if self._names and manifest.name not in self._names:
             raise InputError(
-                f"store: {folder} holds other files and no design.json; choose a new or empty folder"
+                f"store: {folder} holds other files and no design.json; choose an empty folder"
             )
         saved = self._check(manifest, wanted) if self._names else None
         if saved != wanted:

@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
 
 
 def grid_points(grid: Any) -> list[dict[str, Any]]:
-    """The checked points of a dict of lists, a list of dicts or a frame; None is one empty point."""
+    """The checked points of a dict of lists, a list of dicts or a frame; None is one point."""
     if grid is None:
         return [{}]
     if isinstance(grid, pd.DataFrame):
