@@ -9,6 +9,7 @@ import pandas as pd
 from .. import inputs
 from ..errors import InputError
 from ..matching import Matching
+from .rendering import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -149,6 +150,15 @@ class Equilibrium:
             "y": (mu.y_labels, mu.m, mu.y_singles, self.y_utility),
         }[inputs.one_of(side, "side", ("x", "y"))]
         return pd.DataFrame({"people": people, "singles": singles, "utility": utility}, labels)
+
+    def summary(self, max_types: int | None = 10) -> Table:
+        """Totals, the certificate and a row per type, showing at most `max_types` a side."""
+        from .tables import equilibrium_summary  # it imports this module
+
+        return equilibrium_summary(self, max_types)
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
 
     def __repr__(self) -> str:
         empty = np.count_nonzero(~self.transfers_identified)

@@ -12,6 +12,7 @@ from .. import inputs
 from ..errors import InputError
 from ..matching import Matching
 from ..shocks import Shocks
+from .rendering import Table
 
 
 @dataclass(frozen=True)
@@ -154,6 +155,15 @@ class Fit:
         distance = matrix @ np.concatenate([self.params, self.shock_params])[used] - null
         variance = matrix @ self.covariance[np.ix_(used, used)] @ matrix.T
         return ChiSquaredTest.of(distance @ np.linalg.solve(variance, distance), len(matrix))
+
+    def summary(self, level: float = 0.95) -> Table:
+        """The table of estimates: text that also converts to HTML, LaTeX, CSV, JSON and Excel."""
+        from .tables import fit_summary  # it imports this module
+
+        return fit_summary(self, level)
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
 
     def __repr__(self) -> str:
         return f"Fit({len(self.params)} coefficients, method={self.method!r}, data={self.data!r})"
