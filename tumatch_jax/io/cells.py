@@ -1,0 +1,80 @@
+"""What one cell says: its tidy text, the number it spells, whether it announces a total."""
+
+import re
+import unicodedata
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_TOTAL = re.compile(
+    r"((grand|sub|row|column|col)[ -]?)?(totals?|sum)|all|totaa?l|totale|totaux|total g[eé]n[eé]ral"
+    r"|gesamt|gesamtergebnis|insgesamt|summe|suma|ensemble|total[ :(].*|.* total"
+)
+
+
+def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}(?P<gap>[{thousands} '’])\d{{3}}((?P=gap)\d{{3}})*)"
+    point = re.escape(decimal)
+    return re.compile(rf"[+-]?(({whole}({point}\d*)?|{point}\d+)(e[+-]?\d+)?|inf|infinity)")
+
+
+_SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+
+
+def tidy(cell: Any) -> str:
+    """The cell as text without stray spaces; empty if it is blank."""
+    if isinstance(cell, str):
+        return " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
+    if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
+        return ""
+    return str(cell).removesuffix(".0") if is_stored_number(cell) else str(cell)
+
+
+def key(cell: Any) -> str:
+    """What two spellings of one label share."""
+    return re.sub("[‐‑–—−]", "-", tidy(cell).casefold()).replace("’", "'")
+
+
+def column_key(cell: Any) -> str:
+    return re.sub("[ _-]+", "_", key(cell))
+
+
+def is_stored_number(cell: Any) -> bool:
+    return isinstance(cell, int | float | np.integer | np.floating) and not isinstance(cell, bool)
+
+
+def readings(cell: Any) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes it a number."""
+    if not isinstance(cell, str):
+        try:  # through text, so that Stata's single-precision 0.1 is 0.1
+            return dict.fromkeys(".,", float(tidy(cell)))
+        except ValueError:
+            return {}
+    text = key(cell).replace("∞", "inf")
+    return {
+        mark: float(re.sub(f"[ '’{other}]", "", text).replace(",", "."))
+        for mark, other in (".,", ",.")
+        if _SPELLINGS[mark].fullmatch(text)
+    }
+
+
+def is_text(cell: Any) -> bool:
+    return bool(tidy(cell)) and not readings(cell)
+
+
+def is_total(cell: Any) -> bool:
+    return bool(_TOTAL.fullmatch(key(cell).rstrip(":")))
+
+
+def distinct(cells: Any) -> tuple[np.ndarray, list[Any]]:
+    """A code per cell, and the value of each code: long files hold few different cells."""
+    codes, values = pd.factorize(np.asarray(cells, dtype=object).ravel(), use_na_sentinel=False)
+    return codes.reshape(np.shape(cells)), list(values)
+
+
+def each(function: Any, cells: Any, kind: type = bool) -> np.ndarray:
+    """`function` of every cell."""
+    codes, values = distinct(cells)
+    return np.array([function(value) for value in values], dtype=kind)[codes]

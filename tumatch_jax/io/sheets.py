@@ -1,0 +1,275 @@
+"""The one place that opens a data file. Every format becomes a grid of cells with row numbers."""
+
+import gzip
+import io
+import os
+import re
+import warnings
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import inputs
+from ..errors import InputError, TumatchError, import_extra
+from . import text
+from .cells import column_key, distinct, each, is_text, key, readings, tidy
+
+Source = str | os.PathLike[str] | pd.DataFrame
+_NOTE = re.compile(r"[#*©]|(sources?|notes?|quelle|fuente|fonte)\b.*[:.]|\w+( \w+)?: \S+ ")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cells as they were saved, without the blank rows."""
+
+    name: str
+    cells: np.ndarray  # (rows, columns) objects; None is blank
+    rows: np.ndarray  # each row's number, as an editor or a spreadsheet shows it
+    lengths: np.ndarray  # the fields that each row had before padding
+    decimal: str | None = None
+    delimiter: str | None = None
+    frame: pd.DataFrame | None = None  # a source that declares its header, which is row 0 here
+    orders: dict[int, list[Any]] = field(default_factory=dict)  # declared levels, by column
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, kept: Any) -> "Sheet":
+        return replace(
+            self, cells=self.cells[kept], rows=self.rows[kept], lengths=self.lengths[kept]
+        )
+
+    @property
+    def filled(self) -> np.ndarray:
+        return np.not_equal(self.cells, np.array(None))
+
+    def error(self, position: Any, cause: str) -> InputError:
+        """A fault in the row at `position`."""
+        if "\ufffd" in cause:
+            shown = re.search(r"'[^']*\ufffd[^']*'", cause)
+            cause = (
+                f"{shown[0] if shown else 'this row'} is not UTF-8, and the file does not name its "
+                "code page; pass encoding='cp1252' (Western Windows) or the one it was saved in"
+            )
+        return InputError(f"{self.name}, row {self.rows[position]}: {cause}")
+
+    def numbers(self, columns: Any, what: str = "a number") -> np.ndarray:
+        """The cells of those columns as floats, under one decimal mark. Blanks become NaN."""
+        codes, values = distinct(self.cells[:, columns])
+        options = [
+            readings(value) if tidy(value) else dict.fromkeys(".,", np.nan) for value in values
+        ]
+
+        def fault(code: int, cause: str) -> InputError:
+            return self.error(np.argwhere(codes == code)[0, 0], f"{tidy(values[code])!r} {cause}")
+
+        if {} in options:
+            raise fault(options.index({}), f"is not {what}; correct the cell")
+        evident = (next(iter(option)) for option in options if len(option) == 1)
+        mark = self.decimal or next(evident, None)
+        for code, option in enumerate(options):
+            if mark and mark not in option:
+                reason = "as decimal= says" if self.decimal else "as in the cells before it"
+                raise fault(
+                    code,
+                    f"is no number if {mark!r} is the decimal mark, {reason}; "
+                    "use one decimal mark throughout",
+                )
+        unclear = [
+            code
+            for code, option in enumerate(options)
+            if not mark and option["."] != option[","] and tidy(values[code])
+        ]
+        # Commas between fields go with decimal points, unless the points look like 1.234 and 567.
+        pointed = self.delimiter == "," and all(
+            "." in tidy(value) for value in values if tidy(value)
+        )
+        if unclear and not pointed:
+            point, comma = options[unclear[0]].values()
+            raise fault(
+                unclear[0],
+                f"is {point:g} with decimal='.' and {comma:g} with decimal=','; "
+                "pass the one that the file uses",
+            )
+        return np.array([option[mark or "."] for option in options], dtype=np.float64)[codes]
+
+
+def read_sheet(
+    source: Any,
+    name: str,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
+    columns: Collection[str] | None = None,
+) -> Sheet:
+    """Open a source by its content, whatever its extension. `columns` are all that will be used."""
+    if decimal is not None:
+        inputs.one_of(decimal, "decimal", (".", ","))
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return _from_frame(pd.DataFrame(source), name, decimal, columns)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"{name} is a {type(source).__name__}; pass a path or a DataFrame")
+    file = path = os.fspath(source)
+    if "#" in path and not os.path.exists(os.path.expanduser(path)):
+        path, _, sheet = path.rpartition("#")
+    content = read_bytes(path)
+    kind = "text"
+    try:
+        if content.startswith(b"PK\3\4"):
+            kind = "an xlsx workbook"
+            return _from_rows(*_worksheet(content, path, sheet), decimal)
+        if sheet is not None:
+            raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}")
+        if content.startswith(b"PAR1"):
+            kind = "Parquet"
+            import_extra("pyarrow", "parquet")
+            return _from_frame(pd.read_parquet(io.BytesIO(content)), file, decimal, columns)
+        if re.match(b"<stata_dta>|[\x66-\x73][\1\2]\1", content):
+            kind = "a Stata file"
+            return _from_frame(_stata(content, columns), file, decimal, columns)
+    except TumatchError:
+        raise
+    except Exception as error:  # each library has its own ways to fail on a damaged file
+        reason = " ".join(str(error).split())[:200]
+        raise InputError(f"{file} cannot be read as {kind} ({reason}); save it again") from error
+    rows, delimiter = text.split(text.decode(content, encoding, file), file, decimal)
+    return _from_rows(rows, file, decimal, delimiter)
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    try:
+        content = Path(path).expanduser().read_bytes()
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except Exception as error:
+        reason = getattr(error, "strerror", None) or error
+        raise InputError(f"cannot read {path}: {reason}; check the path and the file") from error
+
+
+def _stata(content: bytes, columns: Collection[str] | None) -> pd.DataFrame:
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        # pandas refuses repeated value labels, which surveys have in variables of no interest.
+        wanted = {column_key(column) for column in columns or ()}
+        names = [name for name in reader.variable_labels() if column_key(name) in wanted]
+        return reader.read(columns=names if names and len(names) == len(wanted) else None)
+
+
+def _worksheet(content: bytes, file: str, sheet: str | int | None) -> tuple[dict[int, Any], str]:
+    openpyxl = import_extra("openpyxl", "excel")
+
+    def pages(data_only: bool) -> Any:
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+        for page in book.worksheets:
+            page.reset_dimensions()  # some programs state a wrong size
+        return book.worksheets
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
+        book = pages(data_only=False)
+        if sheet is None:
+            found = [
+                k
+                for k, page in enumerate(book)
+                if page.sheet_state == "visible" and any(any(map(tidy, row)) for row in page.values)
+            ] or [0]
+        else:
+            found = [
+                k
+                for k, page in enumerate(book)
+                if sheet == k or (isinstance(sheet, str) and key(sheet) == key(page.title))
+            ]
+        if len(found) != 1:
+            titles = inputs.listed([page.title for page in book], 20)
+            raise InputError(f"{file} has the sheets {titles}; pass one of them as sheet=")
+        name = f"{file}#{book[found[0]].title}" if len(book) > 1 else file
+        rows = list(book[found[0]].rows)
+        formulas = [
+            (i, j)
+            for i, row in enumerate(rows)
+            for j, cell in enumerate(row)
+            if cell.data_type == "f"
+        ]
+        if formulas:  # never evaluated: the workbook holds their last results
+            rows = list(pages(data_only=True)[found[0]].rows)
+    for i, j in formulas:
+        if rows[i][j].value is None and rows[i][j].data_type == "n":
+            raise InputError(
+                f"{name}, row {i + 1}: a formula has no saved result; "
+                "open the file in a spreadsheet program and save it"
+            )
+    return {i + 1: [cell.value for cell in row] for i, row in enumerate(rows)}, name
+
+
+def _from_rows(
+    rows: dict[int, Any], name: str, decimal: str | None, delimiter: str | None = None
+) -> Sheet:
+    lengths = np.array([len(row) for row in rows.values()], dtype=int)
+    cells = np.full((len(rows), lengths.max(initial=1)), None, dtype=object)
+    for position, row in enumerate(rows.values()):
+        cells[position, : len(row)] = row
+    if delimiter is None:
+        lengths[:] = cells.shape[1]
+    numbers = np.array(list(rows), dtype=int)
+    return _without_notes(_compact(Sheet(name, cells, numbers, lengths, decimal, delimiter)))
+
+
+def _from_frame(
+    frame: pd.DataFrame, name: str, decimal: str | None, columns: Collection[str] | None
+) -> Sheet:
+    """A frame's header and values, with its index in the first columns if that holds labels."""
+    parts = [part for _, part in frame.items()]
+    names = list(frame.columns)
+    if has_row_labels(frame):
+        parts = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)] + parts
+        names = [*frame.index.names, *names]
+    cells = np.full((len(frame) + 1, len(parts)), None, dtype=object)
+    orders = {}
+    wanted = None if columns is None else {column_key(column) for column in columns}
+    for k, part in enumerate(parts):
+        cells[0, k] = names[k]
+        if k and wanted is not None and column_key(names[k]) not in wanted:
+            continue
+        if part.dtype == np.float32:
+            part = part.to_numpy().astype(str).astype(np.float64)
+        cells[1:, k] = np.asarray(part.astype(object))
+        if isinstance(part.dtype, pd.CategoricalDtype) and part.dtype.ordered:
+            orders[k] = list(part.dtype.categories)
+    rows, lengths = np.arange(len(cells)), np.full(len(cells), len(parts))
+    return _compact(Sheet(name, cells, rows, lengths, decimal, None, frame, orders))
+
+
+def has_row_labels(frame: pd.DataFrame) -> bool:
+    return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
+
+
+def _compact(sheet: Sheet) -> Sheet:
+    try:
+        filled = each(lambda cell: bool(tidy(cell)), sheet.cells)
+    except TypeError as error:
+        raise InputError(f"{sheet.name} must hold one value in each cell ({error})") from None
+    sheet.cells[~filled] = None
+    if not filled.any():
+        raise InputError(f"{sheet.name} is empty; check that it is the right file")
+    return sheet[filled.any(1)]
+
+
+def _without_notes(sheet: Sheet) -> Sheet:
+    """Drop a source or footnotes below the table."""
+    end = len(sheet)
+    filled = sheet.filled
+    for position in range(len(sheet) - 1, max(0, len(sheet) - 20), -1):
+        column = int(filled[position].argmax())
+        first = sheet.cells[position, column]
+        if not is_text(first) or (sheet.cells[:position, column] == first).any():
+            continue
+        lone = filled[position].sum() == 1 or sheet.delimiter == " "
+        line = " ".join(map(tidy, sheet.cells[position])).strip().casefold()
+        apart = sheet.rows[position] > sheet.rows[position - 1] + 1
+        prose = apart and filled[position].sum() == 1 and len(line.split()) > 3
+        short = lone or sheet.lengths[position] != sheet.lengths[position - 1]
+        if position == end - 1 and (prose or (short and _NOTE.match(line))):
+            end = position
+    return sheet[:end]
