@@ -50,7 +50,7 @@ def summarize(
     raised = frame["error"].notna().to_numpy() if "error" in names else np.zeros(len(frame), bool)
     if by is None:
         by = [*grid, *(["parameter"] if "parameter" in names else [])]
-    by = list(dict.fromkeys(by if isinstance(by, list | tuple | pd.Index) else [by]))
+    by = list(dict.fromkeys([by] if isinstance(by, str) or not np.iterable(by) else by))
 
     def column(name: str, argument: str) -> pd.Series:
         if name not in names and raised.all():  # no trial lived to return it
@@ -92,12 +92,12 @@ def _groups(keys: pd.DataFrame, grid: list[str], raised: np.ndarray) -> list[np.
         codes[:, k] = pd.factorize(values)[0]
     known = np.array([name in grid or keys[name][raised].notna().any() for name in keys], bool)
     groups: dict[tuple[int, ...], list[int]] = {}
-    for row in np.flatnonzero(~raised):
+    for row in np.flatnonzero(~raised).tolist():
         groups.setdefault(tuple(codes[row]), []).append(row)
     agreeing: dict[tuple[int, ...], list[list[int]]] = {}
     for rows in groups.values():
         agreeing.setdefault(tuple(codes[rows[0], known]), []).append(rows)
-    for row in np.flatnonzero(raised):
+    for row in np.flatnonzero(raised).tolist():
         homes = agreeing.get(tuple(codes[row, known])) or [groups.setdefault(tuple(codes[row]), [])]
         for rows in homes:
             rows.append(row)

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from pandas.testing import assert_frame_equal
+
+import tumatch_jax as tm
+
+LABELS = ["low", "middle", "high"]
+COUPLES = pd.DataFrame([[150, 52, 40], [45, 130, 50], [42, 48, 160]], LABELS, LABELS)
+DATA = tm.Matching(COUPLES, [90, 80, 100], [100, 85, 95])
+BASIS = {"seed": np.ones((3, 3)), "same": np.eye(3)}  # "seed" is also a column of every sweep
+
+
+def scaled(data, factor):
+    singles = (factor * data.x_singles, factor * data.y_singles) if data.has_singles else ()
+    return tm.Matching(factor * data.table(), *singles)
+
+
+def assert_agrees(fit, replications):
+    result = tm.bootstrap(fit, replications)
+    assert result.failures.empty and len(result.estimates) == replications
+    assert list(result.estimates) == [*fit.names, *fit.shock_names]
+    analytic = fit.to_frame()
+    # The log of a normal sample's standard deviation has variance 1 / 2R.
+    ratios = result.std_errors / analytic["std_error"]
+    assert np.abs(np.log(ratios)).max() < 3.5 / np.sqrt(2 * replications)
+    distance = (result.estimates.mean() - analytic["estimate"]) / analytic["std_error"]
+    noise = np.sqrt(1 / replications + analytic["simulation_share"])
+    assert (distance.abs() < 4 * noise).all()
+
+
+def test_closed_form_errors_agree_on_survey_weighted_households():
+    assert_agrees(tm.logit.estimate(scaled(DATA, 37.5), BASIS, sample_size=2000), 300)
+
+
+def test_simulated_errors_agree_and_include_the_simulation():
+    fit = tm.estimate(DATA, BASIS, tm.Probit(), draws=128, scheme="plain")
+    assert fit.to_frame()["simulation_share"].min() > 0.5
+    assert_agrees(fit, 60)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("singles", [True, False])
+def test_whole_market_errors_agree(singles):
+    data, basis = (DATA, BASIS) if singles else (tm.Matching(COUPLES), {"same": np.eye(3)})
+    fit = tm.logit.estimate(scaled(data, 10.3), basis, sampling="market", sample_size=1500.5)
+    assert_agrees(fit, 400)
+
+
+def test_a_couples_only_market_balances_after_rounding():
+    data = tm.Matching([[100.4, 50, 50], [50, 100.4, 50], [50.3, 50.3, 99.8]])
+    assert np.rint(data.n).sum() != np.rint(data.m).sum()
+    fit = tm.estimate(data, {"same": np.eye(3)}, tm.Probit(), draws=128, sampling="market")
+    result = tm.bootstrap(fit, 4)
+    assert result.failures.empty and result.estimates["same"].nunique() == 4
+    assert (np.abs(result.estimates - fit.params) < 5 * fit.std_errors).all(axis=None)
+
+
+@pytest.mark.slow
+def test_free_shock_parameters_are_estimated_again():
+    basis = np.random.default_rng(0).normal(size=(3, 3, 2))
+    truth = tm.Probit(), tm.Probit(2.0)
+    market = tm.Market.simulate(basis @ [1, 1], [9e3, 3e3, 1e3], [2e3, 8e3, 4e3], truth, draws=4096)
+    shocks = tm.Probit(), tm.Probit(tm.Free(1.5))
+    assert_agrees(tm.estimate(tm.solve(market).matching, basis, shocks, draws=2048), 30)
+
+
+def test_failed_replications_are_reported():
+    data = tm.Matching([[20, 1], [10, 20]], [10, 10], [10, 10])
+    fit = tm.logit.estimate(data, {"constant": np.ones((2, 2)), "rare": [[0, 1], [0, 0]]})
+    with pytest.warns(UserWarning, match="of 20 trials failed"):
+        result = tm.bootstrap(fit, 20)  # a resample lacks the one rare couple with odds of 1 / e
+    assert sorted([*result.estimates.index, *result.failures.index]) == list(range(20))
+    assert result.failures.str.startswith("IdentificationError").all()
+    assert np.isfinite(result.std_errors).all()
+
+
+def test_a_store_resumes_the_same_fit_and_refuses_another(tmp_path):
+    def fit(data=DATA, **options):
+        return tm.estimate(data, BASIS, tm.Probit(), draws=128, **options)
+
+    tm.bootstrap(fit(), 2, store=tmp_path)
+    resumed = tm.bootstrap(fit(), 3, store=tmp_path)
+    assert_frame_equal(resumed.estimates, tm.bootstrap(fit(), 3).estimates, check_exact=True)
+    for other, part in ((fit(scaled(DATA, 2)), "data"), (fit(sampling="market"), "sampling")):
+        with pytest.raises(tm.InputError, match=f"fit.{part} differs"):
+            tm.bootstrap(other, 3, store=tmp_path)
+
+
+@pytest.mark.slow
+def test_processes_give_the_same_estimates():
+    fit = tm.estimate(DATA, BASIS, tm.Probit(), draws=128)
+    here, there = (tm.bootstrap(fit, 4, workers=workers).estimates for workers in (None, 2))
+    assert_frame_equal(here, there, check_exact=True)
+
+
+def test_bad_input_is_named():
+    with pytest.raises(tm.InputError, match="fit is a Matching"):
+        tm.bootstrap(DATA)
+    with pytest.raises(tm.InputError, match="replications"):
+        tm.bootstrap(tm.logit.estimate(DATA, BASIS), 1)
+    with pytest.raises(tm.InputError, match="sample_size"):
+        tm.bootstrap(tm.logit.estimate(scaled(DATA, 1 / DATA.households), BASIS))
