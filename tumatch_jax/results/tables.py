@@ -50,6 +50,11 @@ def describe(shocks: Shocks) -> str:
     return type(shocks).__name__ if type(shocks).__repr__ is object.__repr__ else repr(shocks)
 
 
+def family(shocks: Shocks) -> str:
+    """The name of a distribution, without its parameters."""
+    return describe(shocks).partition("(")[0].rpartition("<locals>.")[2]
+
+
 def _both(x: str, y: str) -> str:
     return x if x == y else f"x: {x}; y: {y}"
 
@@ -164,7 +169,7 @@ def side_by_side(
     footer: dict[str, dict[str, str]] = {}
     for name, fit in named.items():
         facts = {
-            "Shocks": _both(*(type(side).__name__ for side in fit.shocks)),
+            "Shocks": _both(*map(family, fit.shocks)),
             "Method": fit.method if fit.draws is None else "simulated",
             "Sample size": count(fit.sample_size),
             **({} if fit.draws is None else {"Draws per type": f"{fit.draws:,}"}),
