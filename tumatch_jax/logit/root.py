@@ -17,6 +17,7 @@ from .family import Side
 
 _COOLING = 4.0
 _WARM_TOLERANCE = 1e-3  # of the residual, before cooling further
+_HARMLESS = 1e-2  # a residual that the next step removes; refusing it would crawl along valleys
 
 
 class _State(NamedTuple):
@@ -45,9 +46,10 @@ def root(problem: Problem, singles: bool, max_steps: int) -> tuple[jax.Array, ja
         trial = trial if singles else centred(trial, problem)
         there = equations(trial, warmed, singles)
         surprise = (jnp.abs(there.residual + damping * step) - there.rounding).max()
-        accepted = surprise <= error / 2
+        allowed = jnp.maximum(error / 2, _HARMLESS)
+        accepted = surprise <= allowed
         length = jnp.fmin(jnp.abs(step).max(), state.reach)
-        longer = jnp.maximum(state.reach, jnp.where(surprise <= error / 8, 3, 1) * length)
+        longer = jnp.maximum(state.reach, jnp.where(surprise <= allowed / 4, 3, 1) * length)
         reach = jnp.where(accepted, longer, length / 2)
 
         cold = state.temperature <= coldest
