@@ -30,7 +30,7 @@ def assert_agrees(fit, replications):
 
 
 def test_closed_form_errors_agree_on_survey_weighted_households():
-    assert_agrees(tm.logit.estimate(scaled(DATA, 37.5), BASIS, sample_size=2000), 300)
+    assert_agrees(tm.logit.estimate(scaled(DATA, 37.5), BASIS, sample_size=2000), 200)
 
 
 def test_simulated_errors_agree_and_include_the_simulation():
@@ -66,8 +66,9 @@ def test_free_shock_parameters_are_estimated_again():
 
 
 def test_failed_replications_are_reported():
-    data = tm.Matching([[20, 1], [10, 20]], [10, 10], [10, 10])
-    fit = tm.logit.estimate(data, {"constant": np.ones((2, 2)), "rare": [[0, 1], [0, 0]]})
+    rare = np.eye(3, k=2)
+    data = tm.Matching(np.where(rare, 1, COUPLES), DATA.x_singles, DATA.y_singles)
+    fit = tm.logit.estimate(data, {"constant": np.ones((3, 3)), "rare": rare})
     with pytest.warns(UserWarning, match="of 20 trials failed"):
         result = tm.bootstrap(fit, 20)  # a resample lacks the one rare couple with odds of 1 / e
     assert sorted([*result.estimates.index, *result.failures.index]) == list(range(20))

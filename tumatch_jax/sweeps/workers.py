@@ -112,7 +112,7 @@ def _on_processes(packed: bytes, jobs: Jobs, count: int) -> Round:
                 del unfinished[futures[future]]
                 yield futures[future], future.result()
     finally:
-        pool.shutdown(kill_workers=True)
+        pool.shutdown(kill_workers=bool(unfinished))
     return unfinished
 
 
