@@ -133,7 +133,7 @@ class Table(str):
 
     def to_csv(self) -> str:
         """The frame as CSV. Text that a spreadsheet would evaluate gets a leading apostrophe."""
-        cells = [[_inert(cell) for cell in row] for row in self._records()]
+        cells = [[inert(cell) for cell in row] for row in self._records()]
         frame = pd.DataFrame(cells, dtype=object)
         return frame.to_csv(index=False, header=False, lineterminator="\n")
 
@@ -171,7 +171,7 @@ class Table(str):
         book.save(buffer)
         return buffer.getvalue()
 
-    def _as(self, suffix: str) -> str:
+    def _formatted(self, suffix: str) -> str:
         forms = {"html": self.to_html, "tex": self.to_latex, "csv": self.to_csv}
         return {**forms, "json": self.to_json, "txt": lambda: f"{self}\n"}[suffix]()
 
@@ -181,7 +181,7 @@ class Table(str):
         if suffix == "xlsx":
             return atomic.write_bytes(path, self._to_xlsx())
         page = '<!DOCTYPE html>\n<meta charset="utf-8">\n' if suffix == "html" else ""
-        return atomic.write_bytes(path, (page + self._as(suffix)).encode())
+        return atomic.write_bytes(path, (page + self._formatted(suffix)).encode())
 
 
 def table_suffix(path: str | os.PathLike[str]) -> str:
@@ -216,7 +216,8 @@ class _Infinity(str):
     """Text in JSON and Excel, which have no such number, but still a number in CSV."""
 
 
-def _inert(cell: Any) -> Any:
+def inert(cell: Any) -> Any:
+    """A CSV cell that a spreadsheet will not take for a formula."""
     risky = type(cell) is str and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky else cell
 

@@ -1,0 +1,188 @@
+"""One function per subcommand."""
+
+import dataclasses
+import shlex
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import atomic, inputs, logit, plots, solving
+from ..errors import InputError
+from ..estimation import estimator
+from ..market import Market
+from ..results.equilibrium import Equilibrium
+from ..results.rendering import Table, inert
+from ..results.tables import count, frame_table, type_names
+from ..shocks import AttributeShocks, Logit, Probit
+from . import reading, synthetic, tastes
+from .output import announce, deliver
+from .parser import SIMULATED, as_flags
+
+_DRAW_FLAGS = ("draws", "seed", "scheme")
+
+
+def solve(args: Namespace) -> None:
+    if args.method == "limit":
+        unused: tuple[str, ...] = (*_DRAW_FLAGS, "types", "given-shocks", "weights")
+        reading.refuse(args, unused, "has no effect on --method limit, which has no individuals")
+        if args.show in ("pairs", "individuals"):
+            raise InputError(f"--method limit has no individuals for --show {args.show}")
+        surplus, n, m = reading.populations(args)
+        shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=True)
+        equilibrium = logit.solve(surplus, n, m, shocks, singles=not args.no_singles)
+    elif args.types or args.given_shocks or args.weights:
+        unused = ("people", *_DRAW_FLAGS, *tastes.SHOCK_FLAGS)
+        reading.refuse(args, unused, "has no effect on given individuals")
+        equilibrium = _solved(args, reading.given_market(args), args.method)
+    else:
+        equilibrium = _solved(args, _simulated_market(args), args.method)
+    table = _equilibrium_table(equilibrium, args.show)
+    deliver(args, table, equilibrium, lambda: plots.matching(equilibrium))
+
+
+def _simulated_market(args: Namespace) -> Market:
+    surplus, n, m = reading.populations(args)
+    shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=False)
+    options = {"scheme": args.scheme, "singles": not args.no_singles}
+    return Market.simulate(surplus, n, m, shocks, args.seed or 0, args.draws, **options)
+
+
+def _solved(args: Namespace, market: Market, method: str = "auto") -> Equilibrium:
+    announce(args, f"Solving {market!r}")
+    return solving.solve(market, method, progress=args.progress)
+
+
+def _equilibrium_table(equilibrium: Equilibrium, show: str) -> Table:
+    if show == "types":
+        return equilibrium.summary(max_types=None)
+    if show == "cells":
+        notes = ["In an empty cell the transfer is not unique, and is left out."]
+        return frame_table("Matching by pair of types", equilibrium.to_frame(), notes=notes)
+    notes = ["Individuals are numbered from 0, in the order given."]
+    if show == "pairs":
+        return frame_table("Couples", equilibrium.pairs().set_index(["i", "j"]), notes=notes)
+    mu, frames = equilibrium.matching, []
+    names = type_names(mu.x_labels), type_names(mu.y_labels)
+    for k, people in enumerate(equilibrium._assignments()):
+        columns = {
+            "side": "xy"[k],
+            "individual": np.arange(len(people.types)),
+            "type": np.array(names[k])[people.types],
+            "partner_type": np.array(["", *names[1 - k]])[people.choices],
+            "weight": people.weights,
+            "utility": (equilibrium.u, equilibrium.v)[k],
+        }
+        frames.append(pd.DataFrame(columns).set_index(list(columns)[:4]))
+    notes.append("A single has no partner type; someone split by weight has the main one.")
+    return frame_table("Individuals", pd.concat(frames), notes=notes)
+
+
+def estimate(args: Namespace) -> None:
+    closed_form = args.method not in SIMULATED
+    if closed_form:
+        reading.refuse(args, _DRAW_FLAGS, f"has no effect on the closed form {args.method}")
+    data = reading.data(args)
+    basis = reading.basis(args, data)
+    shocks = tastes.shocks(args, data.x_labels, data.y_labels, closed_form)
+    announce(args, f"Estimating from {data!r}")
+    options = {name: getattr(args, name) for name in ("method", "sampling", "sample_size")}
+    if closed_form:
+        fit = logit.estimate(data, basis, shocks, **options)
+    else:
+        options |= {"scheme": args.scheme, "progress": args.progress}
+        fit = estimator.estimate(data, basis, shocks, args.seed or 0, args.draws, **options)
+    table = dataclasses.replace(fit, notes=tuple(map(as_flags, fit.notes))).summary(args.level)
+    deliver(args, table, fit, lambda: plots.coefficients(fit, level=args.level))
+
+
+def check(args: Namespace) -> int:
+    surplus, n, m = reading.populations(args)
+    drawn: dict[str, Any] = {"logit": Logit(), "probit": Probit()}
+    shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=True)
+    announce(args, "Solving in closed form and by simulation")
+    result = logit.check(
+        surplus,
+        n,
+        m,
+        args.seed or 0,
+        shocks=shocks,
+        draws=args.draws,
+        simulated_shocks=drawn.get(args.simulated_shocks),
+        singles=not args.no_singles,
+        significance=args.significance,
+    )
+    columns = {
+        "simulated": result.simulated.couples.ravel(),
+        "closed_form": result.expected.couples.ravel(),
+        "z": result.z.ravel(),
+    }
+    frame = pd.DataFrame(columns, inputs.cell_index(surplus.index, surplus.columns))
+    facts = [
+        ("Verdict", "passed" if result.passed else "failed"),
+        ("p-value", f"{result.p_value:.3g}"),
+    ]
+    notes = [result.verdict]
+    if args.format == "text" and not args.output and len(frame) > 10:
+        frame = frame.iloc[np.argsort(-np.abs(columns["z"]))[:10]]
+        notes.append("These are the ten cells of largest |z|; --format csv lists them all.")
+    table = frame_table("Logit check: couples", frame, facts, notes)
+    deliver(args, table, result, lambda: plots.logit_check(result))
+    return 0 if result.passed else 1
+
+
+def simulate(args: Namespace) -> None:
+    if args.households is not None:
+        inputs.whole_number(args.households, "--households", 1)
+    matching = _solved(args, _simulated_market(args)).matching
+    if args.households is not None:
+        matching = matching.sample(args.households, args.seed or 0)
+    frame = matching.to_frame().convert_dtypes()
+    frame = frame.astype(object).fillna("").map(lambda cell: str(inert(cell)))
+    if args.households is not None:
+        frame = frame.loc[frame.index.repeat(frame.pop("count").map(int))]
+    text = frame.to_csv(index=False, lineterminator="\n")
+    if args.csv is None:
+        print(text, end="", flush=True)
+        return
+    atomic.write_bytes(args.csv, text.encode())
+    words = ["tumatch", "estimate", args.csv]
+    for side, labels in zip("xy", (matching.x_labels, matching.y_labels), strict=True):
+        words += [f"--{side}", *inputs.attributes(labels, side)]
+    words += ["--weight", "count", "--sampling", "market"] if args.households is None else []
+    print(f"Wrote synthetic data. Read it with: {shlex.join(words)} --formula ...", file=sys.stderr)
+
+
+def demo(args: Namespace) -> None:
+    scales, residual = {"educ": 0.8, "age": 0.5}, 0.5
+    shocks = AttributeShocks(list(scales), scales, residual)
+    people = np.full(len(synthetic.TYPES), synthetic.PEOPLE)
+    market = Market.simulate(synthetic.surplus(), people, people, shocks, args.seed)
+    equilibrium = _solved(args, market)
+    data, basis = equilibrium.matching, synthetic.basis()
+    announce(args, "Estimating from the counts by type, with fresh draws")
+    fit = estimator.estimate(
+        data, basis, shocks, args.seed + 1, sampling="market", progress=args.progress
+    )
+    announce(args, "Estimating under logit")
+    spread = np.linalg.norm([*scales.values(), residual])
+    as_logit = logit.estimate(data, basis, Logit(spread * np.sqrt(6) / np.pi), sampling="market")
+    columns = {
+        "truth": list(synthetic.TRUTH.values()),
+        "estimate": fit.params,
+        "std_error": fit.std_errors,
+        "logit_estimate": as_logit.params,
+    }
+    facts = [
+        ("Market", f"{count(people.sum())} people a side, in {len(people)} types (educ x age)"),
+        ("Tastes", "normal, correlated across partners of the same education or age"),
+        ("Solved", f"{count(data.couples.sum())} couples, duality gap {equilibrium.gap:.1e}"),
+        ("Estimated", f"from the counts alone, with {fit.draws:,} fresh draws per type"),
+    ]
+    notes = ["The last column wrongly assumes independent logit tastes of the same variance."]
+    frame = pd.DataFrame(columns, pd.Index(fit.names, name="parameter"))
+    table = frame_table("A synthetic market, solved and estimated back", frame, facts, notes)
+    fits = {"true tastes": fit, "logit": as_logit}
+    deliver(args, table, fit, lambda: plots.coefficients(fits))

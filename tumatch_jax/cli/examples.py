@@ -1,0 +1,35 @@
+"""The examples under each `--help`."""
+
+FORMULA = "C(educ_x) + C(educ_y) + I(1*(educ_x == educ_y)) + I(abs(age_x - age_y)/10)"
+
+EXAMPLES = {
+    "tumatch": f"""
+  tumatch demo
+  tumatch estimate example --attributes educ age \\
+      --formula "{FORMULA}"
+  tumatch estimate --help
+
+exit status: 0 done, 1 the check failed, 2 bad input, 3 not solved, 130 interrupted""",
+    "solve": """
+  tumatch solve surplus.csv --people men.csv women.csv --shocks probit --save market.tumatch
+  tumatch solve surplus.csv --people 500,300,200 400 --show cells --format csv
+  tumatch solve surplus.txt --types x.txt y.txt --given-shocks eps.txt eta.txt --show pairs""",
+    "estimate": """
+  tumatch estimate households.dta --attributes educ age --weight wt --sample-size 75000 \\
+      --formula "C(educ_x):C(educ_y) + I((age_x - age_y)**2)" --output table.tex
+  tumatch estimate couples.xlsx --singles Single --formula "I(1*(x == y))" --method likelihood
+  tumatch estimate couples.txt --margins men.txt women.txt --basis basis.txt --shocks probit
+  tumatch estimate example --attributes educ age --formula "I(1*(educ_x == educ_y))" \\
+      --shocks nested --nests educ --rho free --method likelihood
+
+A formula is Python code: use only formulas you trust.""",
+    "check": """
+  tumatch check
+  tumatch check surplus.csv --people men.csv women.csv --shocks nested --nests educ --rho 0.5
+  tumatch check --simulated-shocks probit    # the wrong shocks: fails, with exit status 1""",
+    "simulate": """
+  tumatch simulate --households 5000 --output households.csv
+  tumatch simulate surplus.csv --people men.csv women.csv --shocks probit --output counts.csv""",
+    "demo": """
+  tumatch demo --seed 1 --plot demo.png""",
+}

@@ -1,0 +1,172 @@
+"""From the arguments to data, a basis and a market."""
+
+import os
+from argparse import Namespace
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import inputs
+from ..errors import InputError
+from ..io import labels
+from ..io.cells import is_text, key, tidy
+from ..io.counts import read_basis, read_matching, read_table, read_vector
+from ..io.households import example_households, read_households
+from ..io.sheets import Sheet, read_sheet
+from ..market import Market
+from ..matching import Matching
+from . import synthetic
+
+
+def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
+    """An option that would have no effect is a mistake."""
+    for name in names:
+        if getattr(args, name.replace("-", "_"), None) is not None:
+            raise InputError(f"--{name} {reason}; leave it out")
+
+
+def file_options(args: Namespace) -> dict[str, Any]:
+    return {"encoding": args.encoding, "decimal": args.decimal}
+
+
+def is_file(text: str) -> bool:
+    return any(os.path.exists(os.path.expanduser(name)) for name in (text, text.split("#")[0]))
+
+
+def data(args: Namespace) -> Matching:
+    source = (
+        example_households() if args.data == "example" and not is_file("example") else args.data
+    )
+    options = {**file_options(args), "sheet": args.sheet, "x": args.x, "y": args.y}
+    if args.singles or args.margins or args.no_singles:
+        refuse(args, ("weight", "missing", "order"), "is for household records, not cross-tables")
+        kind = "margins" if args.margins else "singles"
+        sources = args.margins or args.singles or [False]
+        if len(sources) > 2:
+            raise InputError(f"--{kind} takes one source, or two (x side, y side)")
+        options[kind] = sources[0] if len(sources) == 1 else tuple(sources)
+        return read_matching(source, blank=args.blank, **options)
+    if args.x is None:
+        raise InputError(
+            f"say what {args.data} holds: for household records give --attributes; for a "
+            "cross-table give --singles (the unmatched), --margins (everyone) or --no-singles"
+        )
+    refuse(args, ["blank"], "is for cross-tables, which need --singles, --margins or --no-singles")
+    matching = read_households(
+        source, weight=args.weight, missing=args.missing, order=_order(args.order), **options
+    )
+    most = max(matching.couples.max(), matching.x_singles.max(), matching.y_singles.max())
+    if args.weight is None and most == 1:
+        raise InputError(
+            f"no two rows of {args.data} are alike; if they are counts give --weight COLUMN, "
+            "else group the attributes into fewer types"
+        )
+    return matching
+
+
+def _order(given: list[str] | None) -> Any:
+    if given is None or given == ["file"]:
+        return given and "file"
+    if not all("=" in item for item in given):
+        raise InputError("--order takes `file`, or levels by attribute such as educ=low,mid,high")
+    return {name: levels.split(",") for name, levels in (item.split("=", 1) for item in given)}
+
+
+def basis(args: Namespace, matching: Matching) -> Any:
+    if args.formula is not None:
+        refuse(args, ["names"], "is for --basis; a formula names its own terms")
+        return args.formula
+    names = args.names
+    if names and len(names) == 1 and is_file(names[0]):
+        names = names[0]
+    return read_basis(args.basis, matching, names=names, **file_options(args))
+
+
+def _surplus(args: Namespace) -> Any:
+    options = {**file_options(args), "sheet": args.sheet}
+    return read_table(args.surplus, "surplus", x=args.x, y=args.y, **options)
+
+
+def populations(args: Namespace) -> tuple[pd.DataFrame, np.ndarray, np.ndarray]:
+    """The labelled surplus, and the people of each type in its order."""
+    if args.surplus is None:
+        refuse(args, ("x", "y", "sheet"), "describes a SURPLUS file, and none is given")
+    elif args.people is None:
+        other = ", or the individuals with --types and --given-shocks" * (args.command == "solve")
+        raise InputError(f"give the number of people of each type with --people X Y{other}")
+    surplus = synthetic.surplus() if args.surplus is None else _surplus(args)
+    labelled = isinstance(surplus, pd.DataFrame)
+    people = []
+    for axis, text in enumerate(args.people or [str(synthetic.PEOPLE)] * 2):
+        try:
+            counts = [float(part) for part in text.split(",")]
+        except ValueError:
+            like = surplus.axes[axis] if labelled else None
+            people.append(read_vector(text, "people", like=like, **file_options(args)))
+        else:
+            people.append(np.array(counts * (surplus.shape[axis] if len(counts) == 1 else 1)))
+    xs, ys = inputs.table_labels(surplus, "surplus", *people)
+    n, m = (
+        inputs.counts(side, f"--people ({name} side)", index)
+        for side, name, index in zip(people, "xy", (xs, ys), strict=True)
+    )
+    return pd.DataFrame(np.asarray(surplus), xs, ys), n, m
+
+
+def given_market(args: Namespace) -> Market:
+    if args.types is None or args.given_shocks is None:
+        raise InputError("given individuals need both --types and --given-shocks")
+    surplus = _surplus(args)
+    indexes = inputs.table_labels(surplus, "surplus")
+    options = file_options(args)
+    types, shocks = [], []
+    for side in (0, 1):
+        sheet = read_sheet(args.given_shocks[side], "shocks", **options)
+        shocks.append(_shocks(sheet, indexes[1 - side]))
+        sheet = read_sheet(args.types[side], "types", **options)
+        types.append(types_in(rows_of(sheet, len(shocks[side]), "row of shocks"), indexes[side]))
+    weights = [np.asarray(read_vector(file, "weights", **options)) for file in args.weights or ()]
+    given: list[Any] = [*types, *shocks, *weights]
+    return Market(surplus, *given, singles=not args.no_singles)
+
+
+def rows_of(sheet: Sheet, count: int, noun: str) -> Sheet:
+    """The `count` rows of a list of labels, below its header if it has one."""
+    headed = sheet.frame is not None or (len(sheet) > count and any(map(is_text, sheet.cells[0])))
+    if len(sheet) - headed != count:
+        raise InputError(f"{sheet.name} has {len(sheet)} rows; it needs {count}, one per {noun}")
+    return sheet[1:] if headed else sheet
+
+
+def types_in(sheet: Sheet, index: pd.Index, others: int = 0) -> pd.Index:
+    """The types that a sheet's first columns name, in the spelling of `index`."""
+    if sheet.cells.shape[1] != index.nlevels + others:
+        width = sheet.cells.shape[1]
+        raise sheet.error(0, f"it has {width} columns; it needs {index.nlevels + others}")
+    levels = [labels.read_levels(sheet, k) for k in range(index.nlevels)]
+    given = labels.spelled_as(labels.make_index(levels, index.names), index)
+    unknown = ~given.isin(index)
+    if unknown.any():
+        label = inputs.listed([given[unknown.argmax()]])
+        raise sheet.error(unknown.argmax(), f"{label} is none of the types {inputs.listed(index)}")
+    return given
+
+
+def spelled(texts: Iterable[str], index: pd.Index) -> list[Any]:
+    """Labels as typed, such as `HS|25`, as those of `index`. Unknown ones stay as they are."""
+    known = {key("|".join(map(str, t)) if isinstance(t, tuple) else str(t)): t for t in index}
+    return [known.get(key(text), text) for text in texts]
+
+
+def _shocks(sheet: Sheet, partners: pd.Index) -> pd.DataFrame | np.ndarray:
+    """A row per individual. A header names the options; without one, staying single is first."""
+    if sheet.frame is not None or any(map(is_text, sheet.cells[0])):
+        header = [tidy(cell) for cell in sheet.cells[0]]
+        columns = pd.Index(spelled(header, partners), tupleize_cols=False)
+        return pd.DataFrame(sheet[1:].numbers(slice(None)), columns=columns)
+    values = sheet.numbers(slice(None))
+    if np.array_equal(values[0], range(values.shape[1])) and (values[1:] % 1).any():
+        raise sheet.error(0, "it looks like a header; delete it, or label the columns by option")
+    return values
