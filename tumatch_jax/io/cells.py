@@ -8,6 +8,10 @@ import numpy as np
 import pandas as pd
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_LOOKALIKES = _FULL_WIDTH | str.maketrans("‐‑–—−’", "-----'")
+_MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n", ".", "-"}
+_SPREADSHEET_ERROR = re.compile(r"#(ref!|value!|div/0!|name\?|num!|null!|##+)")
 _TOTAL = re.compile(
     r"((grand|sub|row|column|col)[ -]?)?(totals?|sum)|all|totaa?l|totale|totaux|total g[eé]n[eé]ral"
     r"|gesamt|gesamtergebnis|insgesamt|summe|suma|ensemble|total[ :(].*|.* total"
@@ -34,7 +38,8 @@ def tidy(cell: Any) -> str:
 
 def key(cell: Any) -> str:
     """What two spellings of one label share."""
-    return re.sub("[‐‑–—−]", "-", tidy(cell).casefold()).replace("’", "'")
+    text = tidy(cell).translate(_LOOKALIKES).casefold()
+    return text[:-1] if text.endswith(".") and text[-2:-1].isalpha() else text
 
 
 def column_key(cell: Any) -> str:
@@ -62,6 +67,15 @@ def readings(cell: Any) -> dict[str, float]:
 
 def is_text(cell: Any) -> bool:
     return bool(tidy(cell)) and not readings(cell)
+
+
+def may_be_missing(cell: Any) -> bool:
+    """Whether some program writes this for a missing value. It may also be a type's name."""
+    return key(cell) in _MISSING
+
+
+def is_spreadsheet_error(cell: Any) -> bool:
+    return bool(_SPREADSHEET_ERROR.fullmatch(key(cell)))
 
 
 def is_total(cell: Any) -> bool:

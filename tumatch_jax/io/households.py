@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,13 @@ import pandas as pd
 from .. import inputs
 from ..errors import InputError
 from ..matching import Matching, labelled_matching
-from . import labels, totals
-from .cells import column_key, distinct, each, is_total, key, readings, tidy
+from . import labels, rows
+from .cells import column_key, distinct, key
 from .sheets import Sheet, Source, read_sheet
 
 Columns = str | Sequence[str] | Mapping[str, str]
 Order = Mapping[str, Sequence[Any]] | str | None
-_MARKERS = {"na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n", ".", "-"}
+_COUNTS = ("count", "counts", "freq", "_freq", "frequency")
 
 
 def example_households() -> Path:
@@ -29,7 +29,7 @@ def read_households(
     x: Columns,
     y: Columns | None = None,
     *,
-    weight: str | None = None,
+    weight: str | Literal[False] | None = None,
     missing: Any = None,
     order: Order = None,
     encoding: str | None = None,
@@ -44,7 +44,8 @@ def read_households(
         source: a DataFrame, or the path of a text, xlsx, Stata or Parquet file.
         x, y: each partner's columns, or a dict from attribute name to column. Without `y`, `x`
             lists the attributes, and the columns are `<name>_x` and `<name>_y`.
-        weight: the column of weights, or of counts in a long table.
+        weight: the column of weights, or of counts in a long table. False counts each row once,
+            even if a column is called `count`.
         missing: what else stands for an absent partner, such as "NA" or -9. `[]` makes every
             text a type.
         order: the levels of some attributes in order, as a dict, or "file" for the order in which
@@ -58,19 +59,19 @@ def read_households(
     """
     sides = _attribute_columns(x, y)
     _check_order(order, [name for side in sides for name in side])
-    wanted = [*sides[0].values(), *sides[1].values(), *([] if weight is None else [weight])]
+    wanted = [*sides[0].values(), *sides[1].values(), *([weight] if weight else [])]
     inputs.check_unique(pd.Index([column_key(name) for name in wanted]), "x, y and weight")
     records = read_sheet(source, "source", encoding, decimal, sheet, wanted)
-    records, found = _below_header(records, wanted)
+    records, found = rows.below_header(records, wanted, _COUNTS if weight is None else ())
     places = found[: len(sides[0])], found[len(sides[0]) : len(sides[0]) + len(sides[1])]
-    records, weights = _weighed(records, places, None if weight is None else found[-1])
-    present = _present(records, places, missing)
+    records, weights = rows.weighed(records, places, found[-1] if weight else None)
+    present = rows.present(records, places, missing)
     nobody = ~present[0] & ~present[1]
     if nobody.any():
         raise records.error(nobody.argmax(), "neither partner is given; fill in or delete the row")
-    for side, here in zip("xy", present, strict=True):
+    for letter, here in zip("xy", present, strict=True):
         if not here.any():
-            raise InputError(f"{records.name} has nobody on the {side} side; check the columns")
+            raise InputError(f"{records.name} has nobody on the {letter} side; check the columns")
 
     levels = [
         labels.read_levels(records[here], k)
@@ -132,123 +133,6 @@ def _check_order(order: Order, attributes: list[str]) -> None:
             inputs.one_of(name, "a key of order", dict.fromkeys(attributes))
     elif order is not None and not (isinstance(order, str) and order == "file"):
         raise InputError(f"order is {order!r}; give a dict of levels by attribute, or 'file'")
-
-
-def _below_header(sheet: Sheet, wanted: list[str]) -> tuple[Sheet, list[int]]:
-    """The rows under the one that names the wanted columns, and where those columns are."""
-    keys = [column_key(name) for name in wanted]
-    above = [[column_key(cell) for cell in row] for row in sheet.cells[:100]]
-    top = max(
-        range(len(above)), key=lambda row: (len(set(keys) & set(above[row])), all(above[row]))
-    )
-    header = above[top]
-    if lacking := [name for name in wanted if column_key(name) not in header]:
-        names = inputs.listed([tidy(cell) for cell in sheet.cells[top] if tidy(cell)], 30)
-        raise sheet.error(top, f"the header has no column {inputs.listed(lacking)}, only {names}")
-    if repeated := [name for name in wanted if header.count(column_key(name)) > 1]:
-        raise sheet.error(top, f"the header repeats {inputs.listed(repeated)}; rename a column")
-    found, width = [header.index(name) for name in keys], sheet.lengths[top]
-    body = sheet[top + 1 :]
-    # Files joined end to end repeat their header.
-    body = body[~(body.cells[:, found] == sheet.cells[top, found]).all(1)]
-    if not len(body):
-        raise sheet.error(top, "no household follows the header; check that it is the right file")
-    filled = body.filled
-    if sheet.delimiter == " " and (body.lengths == width + 1).all():  # R's row names have no header
-        return body, [column + 1 for column in found]
-    # A short row is a single only if its writer always leaves trailing blanks out.
-    short = (body.lengths <= max(found)) & ~each(is_total, body.cells[:, 0])
-    padded = (~filled[:, max(found)] & (body.lengths > max(found))).any()
-    trimmed = sheet.delimiter != " " and not padded and short[:-1].any()
-    ragged = filled[:, width:].any(1) | (short & (not trimmed))
-    if ragged.any():
-        row = ragged.argmax()
-        raise body.error(
-            row,
-            f"it has {body.lengths[row]} fields and the header has {width}; quote fields that hold "
-            "the delimiter, and give an absent partner's fields too (NA in a file split by spaces)",
-        )
-    return body, found
-
-
-def _weighed(
-    sheet: Sheet, places: tuple[list[int], list[int]], column: int | None
-) -> tuple[Sheet, np.ndarray]:
-    """The households and their weights, without the total rows, which must add up."""
-    attributes = sheet.cells[:, places[0] + places[1]]
-    is_sum = each(is_total, attributes).any(1)
-    first = sheet.cells[:, sheet.filled.any(0).argmax()]
-    leading = each(is_total, first)
-    # A spreadsheet's one total row may also sum columns such as age.
-    grand = leading & (leading.sum() == 1) & np.isin(np.arange(len(sheet)), [0, len(sheet) - 1])
-    if column is None:
-        named = each(lambda cell: is_total(cell) and key(cell) != "all", attributes).any(1)
-        grand &= each(key, first, object) != "all"
-        if (named & ~grand).any():
-            cause = "it is a total, not a household; if the rows are counts, pass weight="
-            raise sheet.error((named & ~grand).argmax(), cause)
-        return sheet[~grand], np.ones(len(sheet) - grand.sum())
-    is_sum |= grand
-    weights = sheet.numbers(column, "a weight")
-    bad = ~is_sum & ~(np.isfinite(weights) & (weights >= 0))
-    if bad.any():
-        shown = tidy(sheet.cells[bad.argmax(), column]) or "blank"
-        raise sheet.error(bad.argmax(), f"the weight is {shown}; it must be finite, zero or more")
-    married = np.logical_and(*(sheet.filled[:, side].any(1) for side in places))
-    for row in np.flatnonzero(is_sum & ~np.isnan(weights)):
-        summed = ~is_sum if grand[row] else totals.members(attributes, row, ~is_sum)
-        if not any(
-            totals.adds_up(weights[row], weights[rows]) for rows in (summed, summed & married)
-        ):
-            raise sheet.error(
-                row,
-                f"the total is {weights[row]:.12g} but its rows add up to "
-                f"{weights[summed].sum():.12g}; correct or delete it (or rename it, if it is a type)",
-            )
-    return sheet[~is_sum], weights[~is_sum]
-
-
-def _present(sheet: Sheet, places: tuple[list[int], list[int]], missing: Any) -> list[np.ndarray]:
-    """For each side, the rows that have that partner."""
-    if missing is None:
-        absent = _evident_blanks(sheet, places)
-    else:
-        marks = {"", *map(key, missing if pd.api.types.is_list_like(missing) else [missing])}
-        absent = [each(lambda cell: key(cell) in marks, sheet.cells[:, side]) for side in places]
-    for side, blank in zip("xy", absent, strict=True):
-        half = blank.any(1) & ~blank.all(1)
-        if half.any():
-            raise sheet.error(
-                half.argmax(),
-                f"partner {side} has some attributes and lacks others; fill them in, "
-                "blank them all for a single, or delete the row",
-            )
-    return [~blank[:, 0] for blank in absent]
-
-
-def _evident_blanks(sheet: Sheet, places: tuple[list[int], list[int]]) -> list[np.ndarray]:
-    """Blank cells, and "NA" and its like where they cannot be a type."""
-    cells = [sheet.cells[:, side] for side in places]
-    blanks = [~sheet.filled[:, side] for side in places]
-    marked = [each(lambda cell: key(cell) in _MARKERS, side) for side in cells]
-    uses_blanks = any(blank.all(1).any() for blank in blanks)
-    both = (marked[0].all(1) & marked[1].all(1)).any()  # a household has at least one member
-    for side, blank, mark in zip(cells, blanks, marked, strict=True):
-        number = each(lambda cell: bool(readings(cell)), side)
-        numeric = (number | blank | mark).all(0) & number.any(0)
-        whole = (mark | blank).all(1) & mark.any(1)
-        if numeric.any() and not uses_blanks:
-            blank |= whole[:, None]
-        unclear = mark & ~blank & (numeric | (whole & (not uses_blanks and not both))[:, None])
-        if unclear.any():
-            row, column = np.argwhere(unclear)[0]
-            text = tidy(side[row, column])
-            raise sheet.error(
-                row,
-                f"{text!r} may be a type or a missing value; pass missing={text!r} if it marks an "
-                "absent partner, or missing=[] if it is a type",
-            )
-    return blanks
 
 
 def _ranks(

@@ -10,10 +10,8 @@ import pandas as pd
 
 from .. import inputs
 from ..errors import InputError
-from .cells import column_key, distinct, is_text, key, readings, tidy
+from .cells import column_key, distinct, is_spreadsheet_error, is_text, key, readings, tidy
 from .sheets import Sheet
-
-_SPREADSHEET_ERROR = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|#+)")
 
 
 def read_levels(sheet: Sheet, column: int) -> np.ndarray:
@@ -21,11 +19,13 @@ def read_levels(sheet: Sheet, column: int) -> np.ndarray:
     codes, values = distinct(sheet.cells[:, column])
     if all(map(readings, values)):
         numbers = sheet.numbers(column)
+        if np.isinf(numbers).any():
+            raise sheet.error(np.isinf(numbers).argmax(), "a label is infinite; correct the cell")
         whole = np.all(np.abs(numbers) < 2**53) and np.all(numbers % 1 == 0)
         return numbers.astype(np.int64) if whole else numbers
     texts = np.array([tidy(value) for value in values], dtype=object)
     for code, label in enumerate(texts):
-        if "\ufffd" in label or _SPREADSHEET_ERROR.fullmatch(label):
+        if "\ufffd" in label or is_spreadsheet_error(label):
             raise sheet.error(np.argmax(codes == code), f"{label!r} is no label; correct the cell")
     return texts[codes]
 
@@ -36,7 +36,7 @@ def respell(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
     for column in columns:
         uses.update(column.tolist() if column.dtype == object else ())
     best: dict[str, str] = {}
-    for label in sorted(uses, key=lambda label: (-uses[label], label.isupper(), label)):
+    for label in sorted(uses, key=lambda label: (-uses[label], label.isupper(), len(label), label)):
         best.setdefault(key(label), label)
     spelling = {label: best[key(label)] for label in uses}
     return [

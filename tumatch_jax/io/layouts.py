@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,16 @@ import pandas as pd
 
 from ..errors import InputError
 from . import labels
-from .cells import each, is_text, is_total, key, readings, tidy
+from .cells import (
+    each,
+    is_spreadsheet_error,
+    is_text,
+    is_total,
+    key,
+    may_be_missing,
+    readings,
+    tidy,
+)
 from .sheets import Sheet, has_row_labels
 
 _NAME_THEM = "pass x= and y=, the names of the attributes down the side and across the top"
@@ -28,6 +38,8 @@ class Axis:
             raise InputError(f"{sheet.name} has no types; check that it is the right file")
         if not names:
             return pd.RangeIndex(len(sheet))
+        if "\ufffd" in str(names):
+            raise sheet.error(0, f"{names} has an unreadable name")
         if not sheet.filled.all():
             raise sheet.error((~sheet.filled).any(1).argmax(), "a label is blank; fill it in")
         parts = [tidy(cell).split("|") for cell in sheet.cells[:, 0]]
@@ -64,7 +76,7 @@ def cross_table(sheet: Sheet, x: Any = None, y: Any = None) -> tuple[Sheet, Axis
     for axis, names in ((down, x_names), (across, y_names)):
         if names and axis.names:
             axis.names[:] = names
-    if len(down.names) == len(across.names) and not any(across.names) and "|" not in str(y):
+    if len(down.names) == len(across.names) and not any(across.names):
         shared = set(map(key, down.sheet.cells.ravel())) & set(map(key, across.sheet.cells.ravel()))
         if any(not is_total(label) for label in shared - {""}):  # the same attributes, named once
             across.names[:] = down.names
@@ -77,24 +89,35 @@ def trimmed(sheet: Sheet) -> Sheet:
         return sheet
     filled = sheet.filled
     used = np.flatnonzero(filled[len(sheet) // 2 :].any(0))
-    width = int(np.median(sheet.lengths[len(sheet) // 2 :]))
+    by_spaces = sheet.delimiter == " "
+    width = int(np.median(sheet.lengths[len(sheet) // 2 :])) if by_spaces else used[-1] + 1
     top = 0
     while top < len(sheet) - 1:
-        row, first = sheet.cells[top], filled[top].argmax()
-        lone = filled[top].sum() == 1 and (first <= used[0] or len(used) > 2)
-        if sheet.lengths[top] == width - 1 and not lone and _lacks_corner(sheet[top:]):
+        row, length, places = sheet.cells[top], sheet.lengths[top], np.flatnonzero(filled[top])
+        first = row[places[0]]
+        if is_spreadsheet_error(first) or (len(used) == 1 and may_be_missing(first)):
+            raise sheet.error(top, f"{tidy(first)!r} is not a number; correct the cell")
+        lone = len(places) == 1 and (places[0] <= used[0] or len(used) > 2)
+        if length == width - 1 and not lone and _lacks_corner(sheet[top:]):
             sheet.cells[top], sheet.lengths[top] = np.roll(row, 1), width
             break
-        odd = sheet.lengths[top] != width and not (
-            sheet.lengths[top] > width and sheet.delimiter != " "
-        )
-        text = any(map(is_text, row))
-        alone = len(used) == 1 and not is_text(sheet.cells[top + 1, used[0]])  # a vector's header
-        if not (key(row[first]).startswith("#") or (text and (odd or lone)) or (text and alone)):
+        # A caption for each edge, or "Date:" beside a date, above the real header.
+        caption = len(places) == 2 and len(used) > 2 and places[-1] == used[1]
+        ragged = length < width or (by_spaces and length > width)
+        is_title = any(map(is_text, row)) and (lone or ragged or (caption and _heads(sheet, top)))
+        if not is_title and key(first).split()[0] != "#":
             break
         top += 1
     sheet = sheet[top:]
     return replace(sheet, cells=sheet.cells[:, sheet.filled.any(0)])
+
+
+def _heads(sheet: Sheet, row: int) -> bool:
+    """Whether the rows below `row` start with more captions or a header that needs no other."""
+    below = sheet.cells[row + 1]
+    return (not _repeats(below[1:]) and any(map(is_text, below[1:]))) or key(
+        sheet.cells[row, 0]
+    ).endswith(":")
 
 
 def _lacks_corner(sheet: Sheet) -> bool:
@@ -115,12 +138,7 @@ def _declared(sheet: Sheet, frame: pd.DataFrame, x: list[str] | None) -> tuple[S
     if has_row_labels(frame):
         left = frame.index.nlevels
     else:
-        left = _text_columns(body.cells)
-        left = (
-            len(x)
-            if x and not _is_compound(body.cells) and (left or key(header[0]) == key(x[0]))
-            else left
-        )
+        left = _declared_label_columns(sheet, x)
         columns = columns[left:]
     plain = columns.names == [None] and [tidy(name) for name in columns] == [
         str(k) for k in range(len(columns))
@@ -143,36 +161,74 @@ def _declared(sheet: Sheet, frame: pd.DataFrame, x: list[str] | None) -> tuple[S
     return replace(body, cells=body.cells[:, left:]), down, Axis(across, y_names)
 
 
+def _declared_label_columns(sheet: Sheet, x: list[str] | None) -> int:
+    """How many leading columns hold the labels of a frame that has none in its index."""
+    header, cells = sheet.cells[0], sheet.cells[1:]
+    left = _text_columns(cells)
+    if x and not _is_compound(cells):
+        named = key(labels.attribute_name(header[0], "x")) == key(x[0])
+        return len(x) if left or named else 0
+    if left or not is_text(header[0]) or len(header) == 1:
+        return left
+    if readings(header[1]):
+        return 1
+    steps = np.diff(sheet[1:].numbers(0))
+    if len(steps) > 1 and steps[0] > 0 and (steps == steps[0]).all():
+        name = tidy(header[0])
+        raise sheet.error(
+            0, f"the column {name!r} may be labels or values; pass x={name!r}, or label the rows"
+        )
+    return 0
+
+
 def _found(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[Sheet, Axis, Axis]:
-    cells, filled = sheet.cells, sheet.filled
-    if readings(cells[0, 0]) and not any(map(is_text, cells[0])) and not x:
-        top = left = below = 0
-    elif readings(cells[0, 0]) and not any(map(is_text, cells[0])):
-        raise sheet.error(0, "x= names attributes, but the table has no labels; leave x= out")
-    else:
-        top, left, below = _edges(sheet, x, y)
+    cells = sheet.cells
+    plain = readings(cells[0, 0]) and not any(map(is_text, cells[0]))
+    if plain and (x or y):
+        raise sheet.error(0, "the table has no labels to name; leave x= and y= out")
+    top, left, below = (0, 0, 0) if plain else _edges(sheet, x, y)
     body = sheet[below:]
     corner = [tidy(cell) for cell in cells[below - 1, :left]] if below else []
     y_names: list[Any] = [None] * top
     if below > top:  # pandas names each header row beside it
         y_names = [next(filter(None, map(tidy, row[:left])), None) for row in cells[:top]]
-    elif top == left == 1 and len(halves := re.split(r"\s*[\\/]\s*", corner[0])) == 2:
-        corner, y_names = halves[:1], halves[1:]
-    elif top == left == 1 and filled[0, 0] and not x and len(body) and cells.shape[1] > 1:
-        if any(is_text(c) and not is_total(c) for c in cells[0, 1:2]) != is_text(body.cells[0, 0]):
-            raise sheet.error(
-                0,
-                "only one edge of the table has text, so the numbers on the other may be labels "
-                f"or values; label both edges and {_NAME_THEM}",
-            )
+    elif top == left == 1 and len(body) and cells.shape[1] > 1:
+        if not x:
+            _refuse_unclear_edges(sheet)
+        if len(halves := re.split(r"\s*[\\/]\s*", corner[0])) == 2:
+            corner, y_names = halves[:1], halves[1:]
+    header = unmerged(cells[:top, left:].T)
+    if top > 1 and not y:  # a row that says one thing over every column is a caption
+        varies = [len(set(map(key, row))) > 1 or len(row) == 1 for row in header.T]
+        header, y_names = header[:, varies], list(compress(y_names, varies))
     rows = np.full(cells.shape[1] - left, sheet.rows[max(top - 1, 0)])
-    across = replace(sheet, cells=_unmerged(cells[:top, left:].T), rows=rows, lengths=rows)
-    down = replace(body, cells=_unmerged(body.cells[:, :left]))
+    across = replace(sheet, cells=header, rows=rows, lengths=rows)
+    down = replace(body, cells=unmerged(body.cells[:, :left]))
     return (
         replace(body, cells=body.cells[:, left:]),
         Axis(down, [labels.attribute_name(name, "x") for name in corner]),
         Axis(across, [labels.attribute_name(name, "y") for name in y_names]),
     )
+
+
+def _refuse_unclear_edges(sheet: Sheet) -> None:
+    """Numbers along an edge are labels only if nothing else explains them."""
+    edges = sheet.cells[1:, 0], sheet.cells[0, 1:]
+    down, across = (
+        [next(iter(readings(c).values())) for c in edge if readings(c)] for edge in edges
+    )
+    numeric = [bool(readings(edge[0])) for edge in edges]
+    ordered = all(len(set(np.sign(np.diff(edge)))) < 2 for edge in (down, across))
+    if all(numeric):  # else it may be a plain table with a bad first cell
+        clear = set(down) == set(across) or (ordered and bool(set(down) & set(across)))
+    else:
+        clear = not any(numeric) or not sheet.filled[0, 0]
+    if not clear:
+        raise sheet.error(
+            0,
+            "the numbers in the first row or column may be labels or values; correct the first "
+            f"cell of a plain table, or label both edges and {_NAME_THEM}",
+        )
 
 
 def _edges(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[int, int, int]:
@@ -213,10 +269,10 @@ def _is_compound(cells: np.ndarray) -> bool:
 def _text_columns(cells: np.ndarray) -> int:
     """How many columns there are up to the last that holds text and no number."""
     text = each(is_text, cells).any(0) & ~each(lambda cell: bool(readings(cell)), cells).any(0)
-    return int(np.flatnonzero(text[:-1]).max(initial=-1)) + 1
+    return int(np.flatnonzero(np.asarray(text)[:-1]).max(initial=-1)) + 1
 
 
-def _unmerged(cells: np.ndarray) -> np.ndarray:
+def unmerged(cells: np.ndarray) -> np.ndarray:
     """Repeat an outer label over the blanks that a merged cell leaves."""
     cells = cells.copy()
     for row in range(1, len(cells)):
@@ -225,39 +281,3 @@ def _unmerged(cells: np.ndarray) -> np.ndarray:
                 break
             cells[row, column] = cells[row - 1, column]
     return cells
-
-
-def value_columns(sheet: Sheet, count: int) -> tuple[Sheet, Axis, list[str]]:
-    """The last `count` columns, the labels before them, and the header of the values, if any."""
-    sheet = trimmed(sheet)
-    cells = sheet.cells
-    if count == 1 and sheet.frame is None and cells.shape[1] > 1:
-        lying = (
-            len(sheet) == 2
-            and all(map(is_text, cells[0]))
-            and cells.shape[1] > 2
-            and not any(map(is_text, cells[1]))
-        )
-        if lying or (len(sheet) == 1 and not is_text(cells[0, 0])):
-            rows = np.full(cells.shape[1], sheet.rows[-1])
-            sheet = replace(sheet, cells=cells.T, rows=rows, lengths=rows)
-            cells = sheet.cells
-    left = cells.shape[1] - count
-    if left < 0:
-        raise sheet.error(0, "it needs a column for each side; or give a file for each side")
-    headed = (
-        sheet.frame is not None
-        or any(map(is_text, cells[0, left:]))
-        or (left and not sheet.filled[0, :left].any())
-    )
-    if left and not headed and not each(is_text, cells[:, :left]).any():
-        raise sheet.error(
-            0,
-            f"it has {cells.shape[1]} columns of numbers where {count} would do; add a header if "
-            "the first are labels, or pass decimal=',' if its commas are decimal marks",
-        )
-    header = [tidy(cell) if headed else "" for cell in cells[0]]
-    body = sheet[1:] if headed else sheet
-    names = [labels.attribute_name(labels.attribute_name(name, "x"), "y") for name in header[:left]]
-    axis = Axis(replace(body, cells=_unmerged(body.cells[:, :left])), names)
-    return replace(body, cells=body.cells[:, left:]), axis, header[left:]

@@ -4,21 +4,20 @@ import gzip
 import io
 import os
 import re
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from .. import inputs
 from ..errors import InputError, TumatchError, import_extra
-from . import text
-from .cells import column_key, distinct, each, is_text, key, readings, tidy
+from . import formats, text
+from .cells import column_key, distinct, each, is_text, readings, tidy
 
-Source = str | os.PathLike[str] | pd.DataFrame
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _NOTE = re.compile(r"[#*©]|(sources?|notes?|quelle|fuente|fonte)\b.*[:.]|\w+( \w+)?: \S+ ")
 
 
@@ -114,14 +113,17 @@ def read_sheet(
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{name} is a {type(source).__name__}; pass a path or a DataFrame")
     file = path = os.fspath(source)
-    if "#" in path and not os.path.exists(os.path.expanduser(path)):
-        path, _, sheet = path.rpartition("#")
+    book, _, page = path.rpartition("#")
+    if os.path.isfile(os.path.expanduser(book)) and not os.path.exists(os.path.expanduser(path)):
+        path, sheet = book, page
     content = read_bytes(path)
     kind = "text"
     try:
         if content.startswith(b"PK\3\4"):
             kind = "an xlsx workbook"
-            return _from_rows(*_worksheet(content, path, sheet), decimal)
+            return _from_rows(*formats.worksheet(content, path, sheet, columns), decimal)
+        if content.startswith(b"\xd0\xcf\x11\xe0"):
+            raise InputError(f"{path} is an old or encrypted Excel file; save it as plain xlsx")
         if sheet is not None:
             raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}")
         if content.startswith(b"PAR1"):
@@ -130,7 +132,7 @@ def read_sheet(
             return _from_frame(pd.read_parquet(io.BytesIO(content)), file, decimal, columns)
         if re.match(b"<stata_dta>|[\x66-\x73][\1\2]\1", content):
             kind = "a Stata file"
-            return _from_frame(_stata(content, columns), file, decimal, columns)
+            return _from_frame(formats.stata(content, columns), file, decimal, columns)
     except TumatchError:
         raise
     except Exception as error:  # each library has its own ways to fail on a damaged file
@@ -147,60 +149,6 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
     except Exception as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {path}: {reason}; check the path and the file") from error
-
-
-def _stata(content: bytes, columns: Collection[str] | None) -> pd.DataFrame:
-    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        # pandas refuses repeated value labels, which surveys have in variables of no interest.
-        wanted = {column_key(column) for column in columns or ()}
-        names = [name for name in reader.variable_labels() if column_key(name) in wanted]
-        return reader.read(columns=names if names and len(names) == len(wanted) else None)
-
-
-def _worksheet(content: bytes, file: str, sheet: str | int | None) -> tuple[dict[int, Any], str]:
-    openpyxl = import_extra("openpyxl", "excel")
-
-    def pages(data_only: bool) -> Any:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs state a wrong size
-        return book.worksheets
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-        book = pages(data_only=False)
-        if sheet is None:
-            found = [
-                k
-                for k, page in enumerate(book)
-                if page.sheet_state == "visible" and any(any(map(tidy, row)) for row in page.values)
-            ] or [0]
-        else:
-            found = [
-                k
-                for k, page in enumerate(book)
-                if sheet == k or (isinstance(sheet, str) and key(sheet) == key(page.title))
-            ]
-        if len(found) != 1:
-            titles = inputs.listed([page.title for page in book], 20)
-            raise InputError(f"{file} has the sheets {titles}; pass one of them as sheet=")
-        name = f"{file}#{book[found[0]].title}" if len(book) > 1 else file
-        rows = list(book[found[0]].rows)
-        formulas = [
-            (i, j)
-            for i, row in enumerate(rows)
-            for j, cell in enumerate(row)
-            if cell.data_type == "f"
-        ]
-        if formulas:  # never evaluated: the workbook holds their last results
-            rows = list(pages(data_only=True)[found[0]].rows)
-    for i, j in formulas:
-        if rows[i][j].value is None and rows[i][j].data_type == "n":
-            raise InputError(
-                f"{name}, row {i + 1}: a formula has no saved result; "
-                "open the file in a spreadsheet program and save it"
-            )
-    return {i + 1: [cell.value for cell in row] for i, row in enumerate(rows)}, name
 
 
 def _from_rows(
@@ -222,7 +170,8 @@ def _from_frame(
     """A frame's header and values, with its index in the first columns if that holds labels."""
     parts = [part for _, part in frame.items()]
     names = list(frame.columns)
-    if has_row_labels(frame):
+    renumbered = columns and frame.index.names == [None] and frame.index.dtype.kind in "iu"
+    if has_row_labels(frame) and not renumbered:
         parts = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)] + parts
         names = [*frame.index.names, *names]
     cells = np.full((len(frame) + 1, len(parts)), None, dtype=object)

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterator
 
 from ..errors import InputError
+from .cells import is_text, readings
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -43,12 +44,12 @@ def decode(content: bytes, encoding: str | None, file: str) -> str:
 
 def split(text: str, file: str, decimal: str | None) -> tuple[dict[int, list[str]], str]:
     """The fields by line number, and the delimiter (a space stands for any run of spaces)."""
-    if declared := re.match(r'"?sep=(.)"?.*', text, re.IGNORECASE):
-        text, delimiter = text[declared.end() :], declared[1]
-    else:
-        delimiter = _delimiter(text[:_SAMPLE], decimal)
     rows, line = {}, 1
     try:
+        if declared := re.match(r'"?sep=([^"\n])"?.*', text, re.IGNORECASE):
+            text, delimiter = text[declared.end() :], declared[1]
+        else:
+            delimiter = _delimiter(text[: max(text.find("\n", _SAMPLE), _SAMPLE)], decimal)
         for last_line, fields in _records(text, delimiter):
             if last_line > line and any(field.count(delimiter) > 1 for field in fields):
                 raise csv.Error("a quotation mark swallows the rows below it")
@@ -72,17 +73,35 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
 def _delimiter(sample: str, decimal: str | None) -> str:
     """The delimiter that cuts most lines into equally many fields."""
     lines = [line for line in sample.split("\n") if line.strip() and not line.startswith("#")]
-    last = "\n".join(lines[len(lines) // 2 :])  # below any title
-    commas_in_numbers = not re.search(r"(?<!\d),|,(?!\d)", last) and not re.search(
-        r"[^\W\deE]\S*,|,\S*[^\W\deE]", "\n".join(lines[:1] + lines[-1:])
-    )
+    lower = lines[len(lines) // 2 :]  # below any title
+    values = [line for line in lines if not is_text(line)]
+    if (
+        all(map(readings, lower))
+        and len({(line.count(","), len(line.split())) for line in values}) > 1
+    ):
+        return "\t"  # one column, of numbers such as 1,050,961 and 977,165
     scores = {}
     for delimiter in _DELIMITERS:
-        if delimiter == "," and commas_in_numbers and (decimal == "," or " " in last.strip()):
+        if delimiter == "," and _commas_are_in_numbers(lines, decimal):
             continue
         widths = [len(row) for _, row in _records("\n".join(lines), delimiter) if len(row) > 1]
-        if widths and len(widths) >= len(lines) / 2 - 1 and delimiter in last:
+        if (
+            len(widths) >= len(lines) / 2 - 1
+            and widths
+            and any(delimiter in line for line in lower)
+        ):
             scores[delimiter] = max(Counter(widths).values())
     return next(
         (name for name, score in scores.items() if score >= 0.7 * max(scores.values())), " "
     )
+
+
+def _commas_are_in_numbers(lines: list[str], decimal: str | None) -> bool:
+    """Whether lines such as `1,5 2,25` hold two numbers and not three."""
+    split_lines = [line.split() for line in lines if "," in line]
+    for position, words in enumerate(split_lines):
+        for word in words:
+            in_title = position == 0 and word.endswith(",") and len(split_lines) > 1
+            if "," in word and not readings(word) and not in_title:
+                return False
+    return decimal == "," or sum(len(words) > 1 for words in split_lines) > len(split_lines) / 2

@@ -5,7 +5,7 @@ import numpy as np
 from .cells import each, is_total, key
 
 
-def members(labels: np.ndarray, total: int, candidates: np.ndarray) -> np.ndarray:
+def members(labels: np.ndarray, total: int | np.integer, candidates: np.ndarray) -> np.ndarray:
     """The candidate rows that row `total` sums: all, or for a subtotal those that share its labels.
 
     `labels` is (rows, attributes) cells.
