@@ -245,8 +245,15 @@ def test_labelled_vectors(content, file):
 
 
 def test_two_columns_of_numbers_are_no_vector(file):
-    with pytest.raises(tm.InputError, match="2 columns of numbers"):
-        read_vector(file("1 2\n3 4\n"), "n")
+    for content in ("1 2\n3 4\n", "men,women\n900,800\n700,750\n"):
+        with pytest.raises(tm.InputError, match="2 columns of numbers"):
+            read_vector(file(content), "n")
+    assert read_vector(file("age,n\n25,8\n35,7\n"), "n").to_dict() == {25: 8, 35: 7}
+
+
+def test_a_row_of_nan_in_a_frame_is_not_skipped():
+    with pytest.raises(tm.InputError, match="row 2: a cell is blank"):
+        tm.read_matching(pd.DataFrame([[1, 2], [np.nan, np.nan], [3, 4]]), singles=False)
 
 
 def test_a_basis_aligns_by_label_or_by_position(tmp_path):

@@ -187,14 +187,16 @@ def _from_frame(
         if isinstance(part.dtype, pd.CategoricalDtype) and part.dtype.ordered:
             orders[k] = list(part.dtype.categories)
     rows, lengths = np.arange(len(cells)), np.full(len(cells), len(parts))
-    return _compact(Sheet(name, cells, rows, lengths, decimal, None, frame, orders))
+    return _compact(
+        Sheet(name, cells, rows, lengths, decimal, None, frame, orders), records=columns is not None
+    )
 
 
 def has_row_labels(frame: pd.DataFrame) -> bool:
     return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
 
 
-def _compact(sheet: Sheet) -> Sheet:
+def _compact(sheet: Sheet, records: bool = False) -> Sheet:
     try:
         filled = each(lambda cell: bool(tidy(cell)), sheet.cells)
     except TypeError as error:
@@ -202,6 +204,8 @@ def _compact(sheet: Sheet) -> Sheet:
     sheet.cells[~filled] = None
     if not filled.any():
         raise InputError(f"{sheet.name} is empty; check that it is the right file")
+    if sheet.frame is not None and not records and not each(is_text, sheet.cells[1:, 0]).any():
+        return sheet  # a row of NaN in an unlabelled frame is a type, not a spacer
     return sheet[filled.any(1)]
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from . import labels, totals
 from .cells import column_key, each, is_text, is_total, tidy
 from .layouts import Axis, trimmed, unmerged
-from .sheets import Sheet
+from .sheets import Sheet, has_row_labels
 
 Vector: TypeAlias = pd.Series | np.ndarray
 
@@ -47,6 +47,12 @@ def value_columns(
         )
     header = [tidy(cell) if headed else "" for cell in cells[0]]
     body = sheet[1:] if headed else sheet
+    indexed = sheet.frame is not None and has_row_labels(sheet.frame)
+    if count == left == 1 and not (indexed or attributes or each(is_text, body.cells[:, 0]).any()):
+        # With no types to compare them with, only rising numbers pass for labels.
+        rising = (np.diff(body.numbers(0)) > 0).all()
+        if not rising or header == ["0", "1"]:
+            raise sheet.error(0, "it has 2 columns of numbers; give one, or sort it by its labels")
     names = [labels.attribute_name(labels.attribute_name(name, "x"), "y") for name in header[:left]]
     axis = Axis(replace(body, cells=unmerged(body.cells[:, :left])), names)
     return replace(body, cells=body.cells[:, left:]), axis, header[left:]
