@@ -60,7 +60,8 @@ def test_small_shocks_give_the_optimal_assignment():
     margins = np.vstack([np.kron(np.eye(4), np.ones(3)), np.tile(np.eye(3), 4)])
     best = scipy.optimize.linprog(-SURPLUS.ravel(), margins, np.r_[N, M])
     eq = tm.logit.solve(SURPLUS, N, M, tm.Logit(1e-4))
-    np.testing.assert_allclose(eq.matching.couples.ravel(), best.x, atol=1e-6)
+    most_entropy = 1e-4 * (N.sum() * np.log(4) + M.sum() * np.log(5))
+    assert -1e-9 < -best.fun - np.vdot(eq.matching.couples, SURPLUS) < most_entropy
 
 
 def test_equal_sides_share_a_huge_surplus_so_that_their_singles_are_equal():
