@@ -75,10 +75,23 @@ def assert_calibrated(fits, truth):
 
 
 @pytest.mark.parametrize("method", ["moments", "distance", LIKELIHOOD])
-@pytest.mark.parametrize("singles", [True, pytest.param(False, marks=slow)])
+def test_covariance_is_that_of_the_numerical_delta_method(method):
+    def fit(counts):
+        data = tm.Matching(counts[:12].reshape(4, 3), counts[12:16], counts[16:])
+        return tm.logit.estimate(data, BASIS, method=method)
+
+    counts = population(tm.Logit(), 1000).to_frame()["count"].to_numpy()
+    moves = np.diag(np.sqrt(counts))  # one standard deviation of each count
+    effects = np.array([fit(counts + d).params - fit(counts - d).params for d in moves]) / 2
+    np.testing.assert_allclose(fit(counts).covariance, effects.T @ effects, rtol=0.01, atol=1e-7)
+
+
+@slow
+@pytest.mark.parametrize("method", ["moments", "distance", "likelihood"])
+@pytest.mark.parametrize("singles", [True, False])
 def test_standard_errors_in_samples_of_households(method, singles):
     whole = population(tm.Logit(), singles=singles)
-    samples = (whole.sample(50_000, seed) for seed in range(150))
+    samples = (whole.sample(50_000, seed) for seed in range(400))
     assert_calibrated([tm.logit.estimate(data, BASIS, method=method) for data in samples], PARAMS)
 
 

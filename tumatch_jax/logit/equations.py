@@ -9,7 +9,7 @@ unknowns, all in units of utility: -u and -v by type, then σ log(μ_xg / n_x) b
 side that has nests. Each unknown has one equation: the people of its type, or of its nest, add up.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,9 +19,9 @@ from .family import Side
 
 
 class Problem(NamedTuple):
-    surplus: jax.Array  # (X, Y)
-    n: jax.Array  # (X,)
-    m: jax.Array  # (Y,)
+    surplus: Any  # (X, Y) NumPy or JAX, like the rest
+    n: Any  # (X,)
+    m: Any  # (Y,)
     x: Side
     y: Side
 
@@ -46,20 +46,20 @@ class Equations(NamedTuple):
     rounding: jax.Array  # (unknowns,) how much of the residual rounding could explain
     log_couples: jax.Array  # (X, Y)
     transfers: jax.Array  # (X, Y)
-    index: jax.Array  # (L, X, Y) the unknowns, and equations, of each cell
+    places: jax.Array  # (L, X, Y) the unknowns, and equations, of each cell
     slopes: jax.Array  # (L, X, Y) derivative of log couples in those unknowns
     shares: jax.Array  # (L, X, Y) derivative of those equations in log couples
     diagonal: jax.Array  # (unknowns,) each equation's direct derivative in its own unknown
 
     def jacobian(self) -> jax.Array:
         products = self.shares[:, None] * self.slopes
-        return jnp.diag(self.diagonal).at[self.index[:, None], self.index].add(products)
+        return jnp.diag(self.diagonal).at[self.places[:, None], self.places].add(products)
 
 
 class _Terms(NamedTuple):
-    """One side's part: its utility is Σ weight · unknown[index] + heat · (log μ - log people)."""
+    """One side's part: its utility is Σ weight · unknown[places] + heat · (log μ - log people)."""
 
-    index: list[jax.Array]  # each (X, Y)
+    places: list[jax.Array]  # each (X, Y)
     weight: list[jax.Array]  # each (X, Y)
     heat: jax.Array  # (X, Y)
 
@@ -96,8 +96,8 @@ def equations(unknowns: jax.Array, problem: Problem, singles: bool) -> Equations
     # Closed cells take finite stand-ins, or their infinities would reach the derivatives.
     surplus = jnp.where(problem.open, problem.surplus, 0)
     x_level, y_level = (
-        sum(w * unknowns[i] for i, w in zip(side.index, side.weight, strict=True))
-        - side.heat * log_people[side.index[0]]
+        sum(w * unknowns[i] for i, w in zip(side.places, side.weight, strict=True))
+        - side.heat * log_people[side.places[0]]
         for side in (x, y)
     )
     heat = x.heat + y.heat
@@ -105,7 +105,7 @@ def equations(unknowns: jax.Array, problem: Problem, singles: bool) -> Equations
     transfers = jnp.where(problem.open, surplus / 2 - x_level - x.heat * log_couples, 0)
     log_couples = jnp.where(problem.open, log_couples, -jnp.inf)
 
-    index = jnp.stack(x.index + y.index)
+    index = jnp.stack(x.places + y.places)
     slopes = -jnp.stack(x.weight + y.weight) / heat
     own = unknowns / scale
     log_singles = jnp.where(is_type & (people > 0) & singles, own + log_people, -jnp.inf)

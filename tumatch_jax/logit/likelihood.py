@@ -42,7 +42,7 @@ def maximise_likelihood(model: Model, start: Point) -> Estimate:
         weighted = point.scores * np.exp(point.log_shares / 2)[:, None]
         lengths = np.maximum(np.linalg.norm(weighted, axis=0), 1e-150)
         damped = np.vstack([weighted, 1e-7 * np.diag(lengths)])
-        triangle = np.linalg.qr(damped, mode="r")
+        triangle = np.linalg.qr(damped).R
         score = model.arrays.shares @ point.scores
         room = model.lower - point.theta, model.upper - point.theta
         target = np.linalg.solve(triangle.T, score)
@@ -53,7 +53,7 @@ def maximise_likelihood(model: Model, start: Point) -> Estimate:
 
         free = ~((scoring.active_mask != 0) & ((room[0] == 0) | (room[1] == 0)))
         axes = np.zeros(triangle.shape)
-        axes[np.ix_(free, free)] = np.linalg.inv(np.linalg.qr(damped[:, free], mode="r"))
+        axes[np.ix_(free, free)] = np.linalg.inv(np.linalg.qr(damped[:, free]).R)
         chart = _Chart(point.theta, axes, model.lower, model.upper)
         theta, taken = _climb(chart, model.arrays, model.data.has_singles)
         point, steps = model.solved_at(np.array(theta)), steps + int(taken)

@@ -128,7 +128,7 @@ def _solved(at: Equations) -> jax.Array:
 
 def _ridge(at: Equations) -> jax.Array:
     """Just enough to make the Jacobian invertible where nobody is single."""
-    diagonal = at.diagonal.at[at.index].add(at.shares * at.slopes)
+    diagonal = at.diagonal.at[at.places].add(at.shares * at.slopes)
     return 8 * jnp.finfo(diagonal.dtype).eps * diagonal
 
 
