@@ -24,7 +24,7 @@ def cells(table, label):
 def test_the_summary_shows_the_figures_worked_out_by_hand():
     table = made_up_fit().summary()
     assert cells(table, "=1+1") == ["1.0000", "0.5000", "2.00", "0.046", "0.0200", "1.9800", "25%"]
-    assert cells(table, AWKWARD[2])[:2] == ["2.00e-05", "1.00e-05"]
+    assert cells(table, AWKWARD[2])[:2] == ["0.000020", "0.000010"]
     assert cells(table, "rho_x")[:4] == ["0.6000", "0.0500", "12.00", "<0.001"]
     assert cells(made_up_fit().summary(0.9), "=1+1")[4:6] == ["0.1776", "1.8224"]
     facts = {"Seed": "7", "Draws per type": "2,048", "Scheme": "sobol", "Sample size": "660"}

@@ -88,10 +88,11 @@ def coefficients(
 
 
 def convergence(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
-    """The options in play at each step of the solver, and those that pricing added, over time."""
+    """The options in play at each step of the solver, and those that pricing added."""
     _matching_of(result)
+    history = [{**step, "number": k} for k, step in enumerate(result.history, 1)]
     steps = {
-        phase: [step for step in result.history if step.get("phase") == phase]
+        phase: [step for step in history if step.get("phase") == phase]
         for phase in ("smooth", "master")
     }
     if not steps["master"]:
@@ -108,15 +109,17 @@ def convergence(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
     )
     for rows, key, style, label in series:
         if rows:
-            points = [row["seconds"] for row in rows], [row[key] for row in rows]
+            points = [row["number"] for row in rows], [row[key] for row in rows]
             ax.plot(*points, style, label=label, markersize=5, clip_on=False)
     for step in steps["smooth"][:1] + steps["smooth"][1:][-1:]:
-        place = step["seconds"], step["options"]
+        place = step["number"], step["options"]
         text = f"τ = {step['temperature']:.2g}"
         ax.annotate(text, place, (5, -12), textcoords="offset points", color="C0", size="small")
     ax.set_yscale("symlog", linthresh=1, linscale=0.5)  # the last step adds none
     most = max(step["options"] for rows in steps.values() for step in rows)
-    ax.set(xlim=(0, None), ylim=(0, 3 * most + 1), xlabel="seconds", ylabel="options")
+    xlabel = f"step ({history[-1]['seconds']:.2g} seconds in all)"
+    ax.set(xlim=(0.5, len(history) + 0.5), ylim=(0, 3 * most + 1), xlabel=xlabel, ylabel="options")
+    ax.locator_params("x", integer=True)
     ax.set_title(f"Convergence ({result.method}): duality gap {result.gap:.1e}")
     ax.legend(fontsize="small")
     return ax
@@ -129,17 +132,17 @@ def logit_check(check: Any, ax: "Axes | None" = None) -> "Axes":
     ax = _axes(ax, (5.2, 5))
     most = 1.0
     for kind, marker in (("couples", "o"), ("x_singles", "^"), ("y_singles", "v")):
-        points = [getattr(mu, kind).ravel() for mu in (check.expected, check.simulated)]
-        size = 25 if len(points[0]) < 200 else 6
+        exact, drawn = (getattr(mu, kind).ravel() for mu in (check.expected, check.simulated))
+        size = 25 if len(exact) < 200 else 6
         label = kind.replace("_", " ")
-        ax.scatter(*points, size, marker=marker, alpha=0.7, linewidths=0, label=label)
-        most = max(most, *(values.max() for values in points))
+        ax.scatter(exact, drawn, size, marker=marker, alpha=0.7, linewidths=0, label=label)
+        most = max(most, exact.max(), drawn.max())
     ax.plot([0, 1.1 * most], [0, 1.1 * most], color="0.4", linewidth=0.8, label="equality")
     # On square-root axes the noise of a count has the same width everywhere.
     root = (lambda v: np.sign(v) * np.sqrt(np.abs(v)), lambda v: v * np.abs(v))
     ax.set_xscale("function", functions=root)
     ax.set_yscale("function", functions=root)
-    ticks = sorted({float(f"{most * (k / 5) ** 2:.1g}") for k in range(6)})
+    ticks = sorted({float(f"{most * (k / 4) ** 2:.2g}") for k in range(5)})
     limits = -1e-3 * most, 1.1 * most
     ax.set_xticks(ticks, [*map(count, ticks)])
     ax.set_yticks(ticks, [*map(count, ticks)])

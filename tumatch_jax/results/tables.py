@@ -20,11 +20,11 @@ _SAMPLINGS = {"households": "a sample of households", "market": "one whole marke
 _MISSING = "n/a"
 
 
-def number(value: float) -> str:
-    """Four decimals, or an exponent where they would hide the value."""
-    if math.isnan(value):
-        return _MISSING
-    return f"{value + 0.0:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e7 else f"{value:.2e}"
+def number(value: float, error: float = math.nan) -> str:
+    """Four decimals, or enough for two digits of its standard error; an exponent at extremes."""
+    finest = error if error > 0 else abs(value)
+    decimals = max(4, 1 - math.floor(math.log10(finest))) if 0 < finest < 1 else 4
+    return _formatted(value + 0.0, f".{decimals}f" if decimals <= 8 and abs(value) < 1e7 else ".3e")
 
 
 def count(value: float) -> str:
@@ -107,18 +107,17 @@ def fit_summary(fit: Fit, level: float) -> Table:
         facts["Test of the model"] = f"{chi2}, p-value {_p_value(test.p_value)}"
     percent = f"{100 * level:g}%"
     header = ["", "Estimate", "Std. error", "z", "p", f"{percent} lower", f"{percent} upper"]
-    forms = [number, number, lambda z: _formatted(z, ".2f"), _p_value, number, number]
+    rows = []
+    for name, value, error, z, p, lower, upper, share in frame.itertuples():
+        shown = [number(figure, error) for figure in (value, error, lower, upper)]
+        rows.append([name, *shown[:2], _formatted(z, ".2f"), _p_value(p), *shown[2:]])
+        rows[-1] += [_formatted(share, ".0%")] if simulated else []
     notes = list(fit.notes)
     if simulated:
         header.append("Sim. share")
-        forms.append(lambda share: _formatted(share, ".0%"))
         notes.insert(0, "Sim. share is the part of the variance that more draws would remove.")
     else:
         frame = frame.drop(columns="simulation_share")
-    rows = [
-        [name, *(form(value) for form, value in zip(forms, values, strict=True))]
-        for name, *values in frame.itertuples()
-    ]
     groups = _runs(rows, len(fit.params))
     return Table(Layout("Estimated surplus", list(facts.items()), header, groups, notes, frame))
 
@@ -159,7 +158,7 @@ def side_by_side(
             errors = fit.std_errors if kind == "names" else fit.shock_std_errors
             for parameter, value, error in zip(getattr(fit, kind), values, errors, strict=True):
                 above, below = cells.setdefault(parameter, ({}, {}))
-                above[name], below[name] = f"{number(value)} ", f"({number(error)})"
+                above[name], below[name] = f"{number(value, error)} ", f"({number(error)})"
         rows = [
             [label, *(line.get(name, "") for name in named)]
             for parameter, lines in cells.items()
@@ -232,7 +231,7 @@ def frame_table(
 ) -> Table:
     """Any frame of numbers whose index levels are named."""
     whole = (frame.fillna(0) % 1 == 0).all()
-    forms = [(lambda v: _formatted(v, ",.0f")) if flag else number for flag in whole]
+    forms: list[Any] = [(lambda v: _formatted(v, ",.0f")) if flag else number for flag in whole]
     rows = [
         [
             *map(str, labels if frame.index.nlevels > 1 else [labels]),
