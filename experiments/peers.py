@@ -35,7 +35,7 @@ def min_cost_flow(arrays: Arrays) -> float:
     return float(solver.flows(arcs) @ gains)
 
 
-def whole_lp(arrays: Arrays, algorithm: str, time_limit: float) -> float:
+def whole_lp(arrays: Arrays, algorithm: str) -> float:
     """HiGHS on the whole LP: "highs-ds" is the dual simplex, "highs-ipm" the interior point."""
     surplus, x_types, y_types, _, _ = arrays
     (n_x, n_y), n_i, n_j = surplus.shape, len(x_types), len(y_types)
@@ -53,10 +53,7 @@ def whole_lp(arrays: Arrays, algorithm: str, time_limit: float) -> float:
         A_eq=sparse.vstack([one_choice, balance]),
         b_eq=np.repeat([1.0, 0.0], [n_i + n_j, surplus.size]),
         method=algorithm,
-        options={"time_limit": time_limit},
     )
-    if result.status == 1:
-        raise TimeoutError(algorithm)
     if not result.success:
         raise RuntimeError(result.message)
     return -result.fun

@@ -27,6 +27,7 @@ from .estimation.nonparametric import invert as invert
 from .estimation.nonparametric import social_surplus as social_surplus
 from .estimation.specification import specification_test as specification_test
 from .io.counts import read_matching as read_matching
+from .io.households import example_households as example_households
 from .io.households import read_households as read_households
 from .io.storage import load as load
 from .io.storage import save as save

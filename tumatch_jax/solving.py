@@ -122,7 +122,9 @@ def matching_of(program: Program, demand: np.ndarray, market: Market) -> Matchin
 
 def _assignment(people: People, choices: Choices) -> Assignment:
     return Assignment(
-        *map(people.in_caller_order, (people.types, choices.option, people.weights)),
+        people.in_caller_order(people.types),
+        people.in_caller_order(choices.option),
+        people.in_caller_order(people.weights),
         people.order[choices.split_rows],
         choices.split_options,
         choices.split_masses,

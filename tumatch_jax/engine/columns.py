@@ -22,8 +22,7 @@ from .smoothing import Report, find_start
 
 METHODS = ("auto", "rroa", "lp")
 
-_WIDENING = 3.0
-_MOST_WIDENINGS = 40
+_MOST_WIDENINGS = 25
 # An option this many boxes behind (a surplus of -1e9, say) would only cost the LP its last digits.
 # Pricing still brings it in if it is ever wanted.
 _OUT_OF_REACH = 1e3
@@ -57,7 +56,7 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
     if method == "auto":
         with timed("smooth"):
             centre, pool, held = find_start(program, spread, scale, start, record)
-        unit, radius = min(pool.band, scale), pool.band / 2
+        unit, radius = float(np.clip(pool.band, 1e-3 * scale, scale)), pool.band / 2
     else:
         if method == "lp":
             options = sum(len(side) * side.options for side in program.people)
@@ -76,10 +75,12 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
             )
         pool, held = first.pool, first.held
     with timed("master"):
-        master = Master(program, pool, centre, unit, radius)
+        most = program.crowd if method == "auto" else np.inf
+        master = Master(program, pool, centre, unit, radius, most)
         if not all_single:
             master.add_options(pool)
 
+    widenings = 0
     while True:
         with timed("master"):
             prices, moved, slack = master.solve()
@@ -87,18 +88,19 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
         # A slack shows that the start was too narrow, so look further than the favourites.
         look_around = slack and method == "auto"
         with timed("price"):
-            latest = screen(program, program.utilities(prices), unit * look_around, held)
+            latest = screen(program, program.utilities(prices), pool.band * look_around, held)
         with timed("master"):
             added = (master.add_options if look_around else master.add_violators)(latest.pool)
         record({"phase": "master", "options": len(columns.slot), "added": added, "slack": slack})
         if not slack and not added:
             break
         if look_around or not added:
-            if master.radius > radius * _WIDENING**_MOST_WIDENINGS:
+            widenings += 1
+            if widenings > _MOST_WIDENINGS:
                 raise SolveError(
                     "no prices clear this market; check that its constraints can be met"
                 )
-            master.widen(_WIDENING)
+            master.widen(3 if widenings <= 2 else 10)  # if it is not close, it may be far
 
     with timed("certify"):
         optimum = certify(program, prices, read_choices(program, latest, columns, moved), scale)

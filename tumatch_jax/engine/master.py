@@ -39,9 +39,20 @@ class Columns(NamedTuple):
 
 class Master:
     def __init__(
-        self, program: Program, pool: Pool, centre: np.ndarray, unit: float, radius: float
+        self,
+        program: Program,
+        pool: Pool,
+        centre: np.ndarray,
+        unit: float,
+        radius: float,
+        most: float,
     ) -> None:
-        """Start with everyone at the default they have in `pool`, and no alternatives."""
+        """Start with everyone at the default they have in `pool`, and no alternatives.
+
+        When offered over `most` columns at once, the master takes a few into and out of each slot.
+        The rest are offered again for as long as they matter.
+        """
+        self._most, self._rng = most, np.random.default_rng(0)
         self.program, self.centre, self.unit, self.radius = program, centre, unit, radius
         self.columns = Columns(*(np.empty(0, kind) for kind in (int, float, int, int, float)))
         self._at_centre = program.utilities(centre)
@@ -100,6 +111,10 @@ class Master:
     def _add(self, offered: Columns, chosen: np.ndarray) -> int:
         if not len(chosen):
             return 0
+        if len(chosen) > self._most:
+            chosen = self._rng.permutation(chosen)
+            turns = np.minimum(_turns(offered.slot[chosen]), _turns(offered.default[chosen]))
+            chosen = np.sort(chosen[np.argsort(turns, kind="stable")[: int(self._most)]])
         memory.require(
             len(chosen) * column_bytes(self.program),
             f"a master LP with {len(chosen):,} more columns",
@@ -171,6 +186,14 @@ def _alternatives(pool: Pool) -> Columns:
     return Columns(
         pool.person[owner], pool.weight[owner], pool.slot[~is_default], pool.default[owner], gain
     )
+
+
+def _turns(groups: np.ndarray) -> np.ndarray:
+    """How many earlier entries are in the same group."""
+    order = np.argsort(groups, kind="stable")
+    turns = np.empty_like(order)
+    turns[order] = np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
+    return turns
 
 
 def _advantage(columns: Columns, utilities: np.ndarray) -> np.ndarray:

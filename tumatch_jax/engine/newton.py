@@ -89,7 +89,12 @@ class SmoothedPool:
 
 
 def minimise(
-    program: Program, pool: Pool, temperature: float, negligible: np.ndarray, reach: float
+    program: Program,
+    pool: Pool,
+    temperature: float,
+    negligible: np.ndarray,
+    reach: float,
+    thorough: bool,
 ) -> Progress:
     """Descend until the steps are short, or utilities have moved by `reach` temperatures.
 
@@ -100,15 +105,20 @@ def minimise(
     floor = negligible[dual.prices]
     point = dual.at_anchor()
     converged, steps = not len(dual.prices), 0
+    # A few people too many in a large cluster of cells hardly show in the gradient's norm, yet
+    # the whole cluster must move. Without ties, cooling brings it out; with them, only a close solve.
+    tolerance = 1e-3 if thorough else 0.05
     while not converged and steps < _MOST_STEPS and dual.length(point.offset) <= reach:
         steps += 1
         for _ in range(2):
             point = _balance_cells(dual, point, floor[: dual.n_cells])
         gradient = dual.moments(point.demand) + dual.slope
         # Damping in proportion to the gradient bounds the step where there is no curvature.
-        step = _newton_step(dual, point, gradient, np.abs(gradient) / _LONGEST_STEP + floor)
+        step = _newton_step(
+            dual, point, gradient, np.abs(gradient) / _LONGEST_STEP + floor, tolerance
+        )
         length = dual.length(step)
-        converged = length < _SHORT_STEP
+        converged = length < (0.01 if thorough else _SHORT_STEP)
         step *= _LONGEST_STEP / max(length, _LONGEST_STEP)
         for _ in range(8):
             trial = dual.at(point.offset + step)
@@ -134,7 +144,7 @@ def _balance_cells(dual: SmoothedPool, point: Point, floor: np.ndarray) -> Point
 
 
 def _newton_step(
-    dual: SmoothedPool, point: Point, gradient: np.ndarray, damping: np.ndarray
+    dual: SmoothedPool, point: Point, gradient: np.ndarray, damping: np.ndarray, tolerance: float
 ) -> np.ndarray:
     n, sign, border = dual.n_cells, dual.sign, dual.border
     shares = dual.shares(point)
@@ -176,7 +186,7 @@ def _newton_step(
 
     # Whitening the system, not just preconditioning it, makes the tolerance fair to thin cells.
     operator = LinearOperator((len(gradient),) * 2, hessian_times, dtype=float)
-    return whiten(cg(operator, -whiten(gradient), rtol=0.05, maxiter=200)[0])
+    return whiten(cg(operator, -whiten(gradient), rtol=tolerance, maxiter=200)[0])
 
 
 def _whitener(

@@ -45,7 +45,9 @@ class Pool:
 
     def regrets(self, utilities: np.ndarray) -> np.ndarray:
         """(options,) how far each option falls short of its individual's best."""
-        values = utilities.take(self.slot) + self.shock
+        return self.shortfalls(utilities.take(self.slot) + self.shock)
+
+    def shortfalls(self, values: np.ndarray) -> np.ndarray:
         best = np.full(len(self.person), -np.inf)
         np.maximum.at(best, self.owner, values)  # faster than reduceat on short runs
         return best.take(self.owner) - values

@@ -81,11 +81,17 @@ def screen(
 
 
 def rescreen(
-    program: Program, earlier: Pass, utilities: np.ndarray, band: float
+    program: Program, earlier: Pass, utilities: np.ndarray, band: float, temperature: float
 ) -> tuple[Pool, Held]:
     """Screen within an earlier pass over everyone, moving its people's defaults to their best."""
     pool = earlier.pool
-    best = np.flatnonzero(pool.regrets(utilities) == 0)
+    regrets = pool.regrets(utilities)
+    if np.count_nonzero(regrets <= band) - len(pool.person) > program.crowd:
+        # Tied individuals would all pick alike. Drawing their defaults with the smoothed
+        # probabilities nearly clears the market, and leaves the master few of them to move.
+        noise = temperature * np.random.default_rng(0).gumbel(size=len(regrets))
+        regrets = pool.shortfalls(np.where(regrets <= band, noise - regrets, -np.inf))
+    best = np.flatnonzero(regrets == 0)
     default = pool.default.copy()
     default[pool.owner[best]] = pool.slot[best]
     options = np.full(sum(map(len, program.people)), -1, np.int32)

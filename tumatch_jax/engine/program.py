@@ -41,6 +41,11 @@ class Program:
     def total_mass(self) -> float:
         return float(sum(side.mass.sum() for side in self.people))
 
+    @property
+    def crowd(self) -> int:
+        """More columns than a master needs at once. Only mass ties offer this many."""
+        return max(5000, 4 * len(self.base))
+
     @cached_property
     def matrix(self) -> sparse.csr_array:
         """A, as (slots, prices)."""

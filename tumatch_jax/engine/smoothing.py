@@ -65,13 +65,16 @@ class _Pools:
         self.stack, self.per_type = [], per_type
         return self._push(self.root.pool)
 
-    def close(self, prices: np.ndarray, band: float, everyone: int) -> tuple[Pool, Held]:
+    def close(self, prices: np.ndarray, temperature: float, everyone: int) -> tuple[Pool, Held]:
         """Everyone's options near their best, and the defaults that go with them."""
-        utilities, root = self.program.utilities(prices), self.root
-        if root and self.per_type == everyone and self._room(root.pool, utilities) > band / 2:
-            return rescreen(self.program, root, utilities, band)
-        root = screen(self.program, utilities, band)
-        return root.pool, root.held
+        utilities, root, band = (
+            self.program.utilities(prices),
+            self.root,
+            _MASTER_BAND * temperature,
+        )
+        if not root or self.per_type != everyone or self._room(root.pool, utilities) < band / 2:
+            root = screen(self.program, utilities, band)
+        return rescreen(self.program, root, utilities, band, temperature)
 
     def _push(self, pool: Pool) -> Pool:
         self.stack.append(pool)
@@ -99,7 +102,7 @@ def find_start(
     small = sum(map(len, program.people)) <= _SMALL_MARKET
     negligible = 1e-3 * _lightest_weights(program)
     open_base = program.base[np.isfinite(program.base)]
-    hottest = max(scale, (open_base.max() - np.quantile(open_base, 0.5, method="higher")) / 4)
+    hottest = max(scale, float(open_base.max() - np.quantile(open_base, 0.5, method="higher")) / 4)
     pools = _Pools(program)
     if start is None:
         prices, temperature = np.zeros(len(program.target)), hottest
@@ -108,7 +111,7 @@ def find_start(
         pool = pools.open(start, scale / _GAUGE, everyone)
         prices, temperature = start, scale * max(_misplaced(program, pool), 1e-5)
 
-    per_type, width, failures = 1, _NARROWEST, 0
+    per_type, width, failures, tied = 1, _NARROWEST, 0, False
     for _ in range(_MOST_STAGES):
         wanted = everyone if small else min(_SAMPLE * (spread / temperature) ** 2, everyone)
         # Each new sample moves the prices of thin cells far. If they are moving, take fewer.
@@ -118,8 +121,10 @@ def find_start(
             per_type = max(1, int(wanted))
         pool = pools.at(prices, temperature, per_type, width)
         width = pool.band / temperature
+        # Away from ties a band this far inside the shocks' spread holds few options.
+        tied = tied or (pool.band < spread / 10 and pool.columns > len(pool.person) * 1.5)
         change, moved, converged, steps = newton.minimise(
-            program, pool, temperature, negligible, width - _KEEP_CLEAR
+            program, pool, temperature, negligible, width - _KEEP_CLEAR, tied
         )
         prices = prices + change
         stage = {"temperature": temperature, "per_type": per_type, "steps": steps}
@@ -141,7 +146,7 @@ def find_start(
         # The next stage's prices will move about as many temperatures as this one's did.
         width, failures = float(np.clip(moved + _KEEP_CLEAR + 1, _NARROWEST, _WIDEST)), 0
         temperature /= _COOLING
-    return prices, *pools.close(prices, _MASTER_BAND * temperature, everyone)
+    return prices, *pools.close(prices, temperature, everyone)
 
 
 def _lightest_weights(program: Program) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The simulated moment-matching estimator."""
 
+import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -52,7 +53,7 @@ def estimate(
             attributes, or a frame from `make_basis`.
         shocks: a distribution or a pair (x side, y side). Parameters marked `Free` are estimated.
         seed, draws, scheme: as in `Market.simulate`, which gives the same individuals. By default
-            `draws` is about the sample's size per type, within limits; see `fit.draws`.
+            `draws` is about the count per type, within limits; see `fit.draws`.
         method: as in `solve`.
         sampling: "households" if the data are a sample of households, "market" if they are one
             whole finite market. It changes the standard errors only.
@@ -128,7 +129,10 @@ def estimate(
         draws=draws,
         seed=seed,
         scheme=market._settings["scheme"],
-        notes=(*_noise_notes(uncertainty, draws), *bound_notes(parameters, values)),
+        notes=(
+            *_noise_notes(uncertainty, draws, sample_size is not None),
+            *bound_notes(parameters, values),
+        ),
         timings=timings,
         history=fit.run.history,
         settings=provenance(),
@@ -144,7 +148,7 @@ def _starting_values(parameters: Sequence[Parameter], start: Any) -> np.ndarray:
     return np.array([np.clip(known.get(p.name, p.start), p.lower, p.upper) for p in parameters])
 
 
-def _noise_notes(uncertainty: Uncertainty, draws: int) -> list[str]:
+def _noise_notes(uncertainty: Uncertainty, draws: int, size_stated: bool) -> list[str]:
     variances = np.diag(uncertainty.covariance)
     if not (variances > 0).all():
         return [
@@ -156,8 +160,9 @@ def _noise_notes(uncertainty: Uncertainty, draws: int) -> list[str]:
         return []
     # Simulation variance falls at least as 1 / draws.
     enough = draws * share / max(1 - share, 1e-6) * (1 - _NOISY) / _NOISY
+    digits = 1 - math.floor(math.log10(enough))
+    weighted = "" if size_stated else " If the counts are survey-weighted, give sample_size first."
     return [
         f"More draws are needed: simulation is up to {share:.0%} of the variance. About "
-        f"{float(f'{enough:.1g}'):,.0f} would bring it to {_NOISY:.0%}; if the counts are "
-        "survey-weighted, give sample_size first."
+        f"{math.ceil(enough * 10**digits) / 10**digits:,.0f} would bring it to {_NOISY:.0%}.{weighted}"
     ]

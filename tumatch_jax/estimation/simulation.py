@@ -24,10 +24,10 @@ _FEWEST_DRAWS = 512
 _MOST_SHOCKS = 2**25  # numbers in the default simulation: a quarter of a gigabyte
 
 
-def default_draws(data: Matching, sample_size: float) -> int:
-    """About as many per type as the sample has, within bounds on time and memory."""
+def default_draws(data: Matching, sample_size: float = 0) -> int:
+    """About as many per type as the counts or the sample have, within bounds on time and memory."""
     n_x, n_y = shape = data.couples.shape
-    per_type = max(data.n.mean(), data.m.mean()) * sample_size / data.households
+    per_type = max(data.n.mean(), data.m.mean()) * max(1, sample_size / data.households)
     most = _MOST_SHOCKS / (2 * n_x * n_y + n_x + n_y)
     if most * market_bytes((n_x, n_y), shape) > 2**26:
         most = min(most, memory.device_bytes() / 4 / market_bytes((n_x, n_y), shape))
@@ -44,7 +44,7 @@ def simulate(
     """Individuals for the data's populations, under a surplus of zero."""
     if data.households == 0:
         raise InputError("data has nobody in it")
-    draws = default_draws(data, data.households) if draws is None else draws
+    draws = default_draws(data) if draws is None else draws
     zero = data.table(np.zeros(data.couples.shape))
     return Market.simulate(
         zero, data.n, data.m, shocks, seed, draws, scheme=scheme, singles=data.has_singles

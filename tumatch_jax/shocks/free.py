@@ -139,7 +139,7 @@ def substitute(pair: Sequence[Any], values: Sequence[float] | np.ndarray) -> tup
 
 
 def nudged(parameters: Sequence[Parameter], values: np.ndarray) -> list[tuple[np.ndarray, float]]:
-    """For each parameter: the values with that one moved a little within its bounds, and the move."""
+    """For each parameter: the values with it moved a little within its bounds, and the move."""
     result = []
     for k, parameter in enumerate(parameters):
         step = 1e-3 * min(

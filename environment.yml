@@ -1,0 +1,34 @@
+# conda env create -f environment.yml
+# For an NVIDIA GPU, then run: pip install -e ".[cuda]"
+name: tumatch-jax
+channels:
+  - conda-forge
+dependencies:
+  - python>=3.11
+  - pip
+  - pip:
+      - cloudpickle>=3.0
+      - formulaic>=1.1
+      - highspy>=1.11
+      - jax>=0.10
+      - lazy-loader>=0.4
+      - loky>=3.5
+      - numpy>=2.0
+      - optax>=0.2.5
+      - pandas>=2.2
+      - psutil>=5.9
+      - scipy>=1.14
+      - threadpoolctl>=3.5
+      - tqdm>=4.66
+      - distributed>=2025.1
+      - openpyxl>=3.1
+      - pyarrow>=17
+      - matplotlib>=3.9
+      - ipykernel
+      - mypy
+      - nbclient
+      - ortools>=9.12
+      - pytest
+      - pytest-xdist
+      - ruff
+      - --editable .

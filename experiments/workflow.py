@@ -1,0 +1,140 @@
+"""The benchmark's parts that time the package against itself."""
+
+import argparse
+import multiprocessing
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pandas as pd
+
+import tumatch_jax as tm
+
+from . import common
+from .designs import DESIGNS, Design, draw_market
+from .timing import peak_gb, timed
+
+
+def pricing_pass(design: Design) -> float:
+    """Seconds for the least any method must do: find everyone's best option once, in JAX."""
+    import jax
+    import jax.numpy as jnp
+
+    surplus, x_types, y_types, x_shocks, y_shocks = draw_market(design, 0)
+    best = jax.jit(lambda table, types, shocks: (table[types] + shocks).argmax(axis=1))
+    with jax.enable_x64():
+        sides = [
+            [jnp.asarray(array) for array in (np.insert(table, 0, 0, axis=1), types, shocks)]
+            for table, types, shocks in (
+                (surplus, x_types, x_shocks),
+                (surplus.T, y_types, y_shocks),
+            )
+        ]
+        passes = [timed(lambda: jax.block_until_ready([best(*s) for s in sides])) for _ in range(8)]
+    return float(np.median([seconds for seconds, _ in passes[1:]]))
+
+
+def _restart(design: Design, seed: int, uniform: bool) -> tuple[float, float]:
+    market = tm.Market(*draw_market(design, seed))
+    earlier = tm.solve(market)
+    signs = 1 if uniform else np.random.default_rng(seed).choice([-1, 1], design.shape)
+    moved = market.with_surplus(market.surplus * (1 + 0.01 * signs))
+    return timed(tm.solve, moved, start=earlier)[0], timed(tm.solve, moved)[0]
+
+
+def _observed(
+    design: Design, seed: int, growth: float = 1.0
+) -> tuple[float, tm.Matching, np.ndarray]:
+    """(seconds to solve, matching, basis) of a market whose surplus has five basis columns."""
+    rng = np.random.default_rng(seed)
+    basis = rng.normal(0, 0.1, (*design.shape, 5))
+    surplus, individuals = growth * basis @ rng.normal(size=5), draw_market(design, seed)[1:]
+    seconds, eq = timed(lambda: tm.solve(tm.Market(surplus, *individuals)))
+    return seconds, eq.matching, basis
+
+
+def _estimate(design: Design, seed: int) -> tuple[float, float]:
+    solving, data, basis = _observed(design, seed)
+    return timed(tm.estimate, data, basis, tm.Probit(0.1), seed)[0], solving
+
+
+def _reestimate(design: Design, seed: int) -> tuple[float, float]:
+    earlier = tm.estimate(*_observed(design, seed)[1:], tm.Probit(0.1), seed)
+    arguments = (*_observed(design, seed, 1.01)[1:], tm.Probit(0.1), seed)
+    return timed(tm.estimate, *arguments, start=earlier)[0], timed(tm.estimate, *arguments)[0]
+
+
+def run(options: argparse.Namespace) -> None:
+    """Each row is a median time beside that of the task it should be compared with."""
+    rows = {}
+
+    def measure(name: str, task: Callable[[int], tuple[float, float]], repeats: int = 5) -> None:
+        runs = np.array(
+            [task(options.seed + k) for k in range(2 if options.quick else repeats + 1)]
+        )[1:]
+        rows[name] = [*np.median(runs, axis=0), np.median(runs[:, 0] / runs[:, 1])]
+
+    def sized(name: str) -> Design:
+        return DESIGNS[name]._replace(scale=2) if options.quick else DESIGNS[name]
+
+    for name in ["15x10 sharp"] if options.quick else list(DESIGNS)[:4]:
+        for change, uniform in (("all +1%", True), ("each ±1%", False)):
+            task = lambda seed, d=sized(name), u=uniform: _restart(d, seed, u)  # noqa: E731
+            measure(f"solve with start / without: {name}, {change}", task)
+    small = sized("15x10 sharp")
+    measure("estimate with start / without: 15x10, all +1%", lambda seed: _reestimate(small, seed))
+    measure("estimate / solve: 15x10, K = 5", lambda seed: _estimate(small, seed))
+    measure(
+        "estimate / solve: 15x10, K = 5, S = 1",
+        lambda seed: _estimate(small._replace(scale=1), seed),
+        15,
+    )
+    if options.data and not options.quick:
+        data, basis = common.load_census(options.data)
+
+        def census(seed: int) -> tuple[float, float]:
+            seconds, fit = timed(tm.estimate, data, basis, tm.Logit(), seed, 20_000)
+            return seconds, seconds - fit.timings["inference"]
+
+        def recensus(seed: int) -> tuple[float, float]:
+            earlier = tm.estimate(data, basis, tm.Logit(), seed, 20_000)
+            moved = tm.logit.solve(data.table(1.01 * earlier.surplus), data.n, data.m).matching
+            arguments = (moved, basis, tm.Logit(), seed, 20_000)
+            return timed(tm.estimate, *arguments, start=earlier)[0], timed(tm.estimate, *arguments)[
+                0
+            ]
+
+        measure("census, 20,000 draws: with standard errors / without", census, 3)
+        measure("census, 20,000 draws: with start / without, all +1%", recensus, 1)
+        measure("census, closed form", lambda _: (timed(tm.logit.estimate, data, basis)[0], np.nan))
+    table = pd.DataFrame(rows, ["seconds", "compared_with", "ratio"]).T
+    common.write(options.output, "benchmark_workflow", table)
+
+
+def _solve_simulated(name: str, people: int, seed: int) -> dict[str, float]:
+    design, times = DESIGNS[name], []
+    for k in range(3 if people > 10**6 else 4):
+        rng = np.random.default_rng(seed + k)
+        n, m = (rng.multinomial(people * part // 7, np.ones(50) / 50) for part in (4, 3))
+        surplus = rng.normal(0, design.surplus_sd, design.shape)
+        drawing, market = timed(tm.Market.simulate, surplus, n, m, tm.Probit(design.shock_sd), k)
+        times.append((drawing, timed(tm.solve, market)[0]))
+        del market
+    drawing, solving = np.median(times[1:], axis=0)
+    return {"draw_s": drawing, "solve_s": solving, "peak_gb": peak_gb()}
+
+
+def scaling(options: argparse.Namespace) -> None:
+    """Each size runs in a process of its own, so that the peak memory is its own."""
+    names = ["50x50 sharp"] if options.quick else ["50x50 sharp", "50x50 noisy"]
+    sizes = [10**3, 10**4] if options.quick else [10**5, 10**6, 10**7]
+    context = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
+        rows = {
+            (name, size): pool.submit(_solve_simulated, name, size, options.seed).result()
+            for name in names
+            for size in sizes
+        }
+    table = pd.DataFrame(rows).T.rename_axis(["market", "people"])
+    table["times_previous"] = table["solve_s"] / table.groupby("market")["solve_s"].shift()
+    common.write(options.output, "benchmark_scaling", table)

@@ -1,0 +1,135 @@
+"""The manual, the experiments, the notebooks and the packaging all work as written."""
+
+import ast
+import importlib
+import re
+import shlex
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import tumatch_jax as tm
+from tumatch_jax.cli import main
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in PAGES
+        if "```python" in page.read_text("utf-8")
+    ],
+)
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    blocks = BLOCK.findall(page.read_text("utf-8"))
+    assert blocks
+    namespace = {"__name__": "__main__"}
+    for block in blocks:
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_the_readmes_command_prints_estimates_with_errors(capsys):
+    text = PAGES[0].read_text("utf-8").replace("\\\n", "")
+    (command,) = re.findall(r"^tumatch (estimate .*)$", text, re.MULTILINE)
+    assert main(shlex.split(command)) == 0
+    assert re.search(r"Intercept +-?\d\.\d+ +\d\.\d+", capsys.readouterr().out)
+
+
+def test_links_resolve_and_every_public_name_is_in_the_reference():
+    for page in PAGES:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    for name in tm.__all__:
+        assert getattr(tm, name) is not None and re.search(f"`{name}[`(]", reference), name
+
+
+def test_environment_yml_lists_what_pyproject_does():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    wanted = project["dependencies"] + [
+        r for name in extras if name != "cuda" for r in extras[name]
+    ]
+    listed = re.findall(r"^      - (\w\S*)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(r for r in wanted if not r.startswith("tumatch-jax"))
+    assert project["version"] == tm.__version__
+
+
+LAYERS = [
+    "__main__",
+    "cli",
+    "io plots sweeps",
+    "estimation",
+    "solving logit",
+    "response uncertainty",
+    "engine",
+]
+
+
+def test_imports_run_one_way():
+    depth = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
+    package = ROOT / "tumatch_jax"
+    for file in package.rglob("*.py"):
+        parts = file.relative_to(package).with_suffix("").parts
+        assert ("import highspy" in file.read_text("utf-8")) == (parts == ("engine", "master"))
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    theirs = depth.get(name.split(".")[0], len(LAYERS))
+                    assert theirs >= depth.get(parts[0], len(LAYERS)), (file, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["benchmark", "census", "consistency", "correlation", "inference", "logit_convergence"]
+)
+def test_each_experiment_has_a_quick_mode(name, tmp_path):
+    command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--output", tmp_path]
+    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
+    assert run.returncode == 0, run.stderr
+    assert "failed" not in run.stderr
+    assert list(tmp_path.glob("*.csv")) and list(tmp_path.glob("*.png"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda p: p.stem
+)
+def test_notebooks_run_and_name_their_device(path):
+    notebook = importlib.import_module("nbformat").read(path, 4)
+    importlib.import_module("nbclient").NotebookClient(notebook, timeout=600).execute()
+    assert "Running on [" in notebook.cells[1].outputs[-1].text
+
+
+@pytest.mark.slow
+def test_the_wheel_holds_all_that_the_command_needs(tmp_path):
+    install = [
+        sys.executable,
+        "-m",
+        "pip",
+        "install",
+        "--quiet",
+        "--no-deps",
+        "--target",
+        tmp_path,
+        ROOT,
+    ]
+    subprocess.run(install, check=True, capture_output=True)
+    script = (
+        "import tumatch_jax as tm, tumatch_jax.cli as cli;"
+        "print(tm.example_households(), tm.example_households().exists()); exit(cli.main(['demo']))"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert run.returncode == 0, run.stderr
+    first = run.stdout.splitlines()[0]
+    assert first.startswith(str(tmp_path.resolve())) and first.endswith("True")
