@@ -1,6 +1,7 @@
 """The benchmark's parts that time the package against itself."""
 
 import argparse
+import functools
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -34,7 +35,7 @@ def pricing_pass(design: Design) -> float:
     return float(np.median([seconds for seconds, _ in passes[1:]]))
 
 
-def _restart(design: Design, seed: int, uniform: bool) -> tuple[float, float]:
+def _restart(design: Design, uniform: bool, seed: int) -> tuple[float, float]:
     market = tm.Market(*draw_market(design, seed))
     earlier = tm.solve(market)
     signs = 1 if uniform else np.random.default_rng(seed).choice([-1, 1], design.shape)
@@ -79,7 +80,7 @@ def run(options: argparse.Namespace) -> None:
 
     for name in ["15x10 sharp"] if options.quick else list(DESIGNS)[:4]:
         for change, uniform in (("all +1%", True), ("each ±1%", False)):
-            task = lambda seed, d=sized(name), u=uniform: _restart(d, seed, u)  # noqa: E731
+            task = functools.partial(_restart, sized(name), uniform)
             measure(f"solve with start / without: {name}, {change}", task)
     small = sized("15x10 sharp")
     measure("estimate with start / without: 15x10, all +1%", lambda seed: _reestimate(small, seed))

@@ -1,9 +1,16 @@
+import os
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tumatch_jax as tm
+
+# Compilation is most of the tests' time. Share it between workers, subprocesses and runs.
+os.environ.setdefault(
+    "JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parents[1] / ".pytest_cache/jax")
+)
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 

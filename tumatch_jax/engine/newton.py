@@ -106,7 +106,7 @@ def minimise(
     point = dual.at_anchor()
     converged, steps = not len(dual.prices), 0
     # A few people too many in a large cluster of cells hardly show in the gradient's norm, yet
-    # the whole cluster must move. Without ties, cooling brings it out; with them, only a close solve.
+    # the whole cluster must move. Cooling brings that out, but under ties only a close solve does.
     tolerance = 1e-3 if thorough else 0.05
     while not converged and steps < _MOST_STEPS and dual.length(point.offset) <= reach:
         steps += 1

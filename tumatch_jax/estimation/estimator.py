@@ -160,9 +160,9 @@ def _noise_notes(uncertainty: Uncertainty, draws: int, size_stated: bool) -> lis
         return []
     # Simulation variance falls at least as 1 / draws.
     enough = draws * share / max(1 - share, 1e-6) * (1 - _NOISY) / _NOISY
-    digits = 1 - math.floor(math.log10(enough))
+    enough = math.ceil(enough / 100) * 100
     weighted = "" if size_stated else " If the counts are survey-weighted, give sample_size first."
     return [
         f"More draws are needed: simulation is up to {share:.0%} of the variance. About "
-        f"{math.ceil(enough * 10**digits) / 10**digits:,.0f} would bring it to {_NOISY:.0%}.{weighted}"
+        f"{enough:,} would bring it to {_NOISY:.0%}.{weighted}"
     ]
