@@ -10,8 +10,8 @@ import pytest
 from scipy import stats
 
 import tumatch_jax as tm
-from experiments import inference as study
-from experiments.inference import AGE, BASIS, FAMILIES, FREE, SCHOOL, SURPLUS
+from experiments import inference_trials as study
+from experiments.inference_trials import AGE, BASIS, FAMILIES, FREE, SCHOOL, SURPLUS
 from tumatch_jax import response
 
 NESTED = FAMILIES["nested"]
@@ -185,7 +185,7 @@ class TestShockParameters:
                 ["loadings"],
             ),
             (FREE["nested"][0], np.eye(36).reshape(6, 6, 36), "mimic", ["rho"]),
-            (tm.NestedLogit(np.arange(6), tm.Free(0.5)), BASIS, "", ["rho"]),
+            (tm.NestedLogit(np.arange(6), tm.Free(0.5)), BASIS, "cannot identify", ["rho"]),
         ],
     )
     def test_what_the_data_cannot_identify_is_named(self, data, shocks, basis, why, names):

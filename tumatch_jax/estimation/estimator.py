@@ -63,8 +63,9 @@ def estimate(
     >>> import tumatch_jax as tm
     >>> data = Matching([[400, 100], [100, 400]], [250, 250], [250, 250])
     >>> fit = estimate(data, "I(1 * (x == y))", tm.Logit(), draws=8192)
-    >>> fit.params.round(1).tolist()  # log(100² / 250²), and log(4²) more for equal types
-    [-1.8, 2.8]
+    >>> closed_form = np.log([100**2 / 250**2, 4**2])
+    >>> bool((abs(fit.params - closed_form) < fit.std_errors).all())
+    True
     """
     began = time.perf_counter()
     inputs.instance(data, "data", Matching)

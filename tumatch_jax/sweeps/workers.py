@@ -71,7 +71,8 @@ def _unpack(packed: bytes) -> Callable[..., Any]:
     except Exception as error:
         raise InputError(
             f"trial cannot be loaded on a worker ({type(error).__name__}: {error}); "
-            "install the same packages and modules there"
+            "install the same packages and modules there, and keep helpers that use "
+            "functools.cache in a module, not in the script or notebook"
         ) from error
 
 
