@@ -8,7 +8,7 @@ demo: $(VENV)/.installed
 	$(BIN)/tumatch demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 -m "not slow"
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 -m slow

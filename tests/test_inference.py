@@ -49,7 +49,7 @@ def assert_standard_normal(z):
     "case",
     [
         ("probit", "households", "simulation"),
-        ("nested", "market", "sampling"),
+        pytest.param(("nested", "market", "sampling"), marks=pytest.mark.slow),
         pytest.param(("nested", "households", "sampling"), marks=pytest.mark.slow),
         pytest.param(("probit", "market", "simulation"), marks=pytest.mark.slow),
     ],
@@ -70,12 +70,15 @@ def test_the_test_has_uniform_p_values_in_closed_form_with_thin_cells(limit):
     assert stats.kstest([tm.specification_test(f).p_value for f in fits], "uniform").pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_a_saturated_model_cannot_be_tested(data):
     with pytest.raises(tm.InputError, match="nothing is left to test"):
         tm.specification_test(tm.logit.estimate(data, np.eye(36).reshape(6, 6, 36)))
 
 
-@pytest.mark.parametrize("scheme", ["plain", "sobol", "importance"])
+@pytest.mark.parametrize(
+    "scheme", ["sobol", *(pytest.param(s, marks=pytest.mark.slow) for s in ("plain", "importance"))]
+)
 def test_simulation_noise_is_measured_under_every_scheme(scheme, data, exact):
     fits = [tm.estimate(data, BASIS, NESTED, seed, 1024, scheme=scheme) for seed in range(40)]
     assert_standard_normal(
@@ -125,6 +128,7 @@ def test_intervals_and_wald_tests(fit):
 
 
 class TestShockParameters:
+    @pytest.mark.slow
     def test_rho_agrees_with_the_closed_form(self, data):
         fit = tm.estimate(data, BASIS, FREE["nested"][0], draws=2**13)
         exact = tm.logit.estimate(data, BASIS, FREE["nested"][0], "likelihood")
@@ -149,7 +153,11 @@ class TestShockParameters:
         ("model", "truth"),
         [
             (lambda a: tm.AttributeShocks(np.c_[SCHOOL, AGE], [1.0, a], residual=0.5), 0.7),
-            (lambda a: tm.Probit(cov=1.0, loadings=a * np.r_[0, 2 * SCHOOL - 1]), 0.6),
+            pytest.param(
+                lambda a: tm.Probit(cov=1.0, loadings=a * np.r_[0, 2 * SCHOOL - 1]),
+                0.6,
+                marks=pytest.mark.slow,
+            ),
             (lambda a: (tm.Probit(), tm.Probit(a)), 1.6),
             pytest.param(SchoolTaste, 1.4, marks=pytest.mark.slow),
         ],
@@ -252,6 +260,7 @@ class TestCounterfactuals:
         np.testing.assert_allclose(rows["std_error"], errors, rtol=1e-4, atol=1e-8)
         assert result.x_utility.loc[0, ["after", "change", "std_error"]].isna().all()
 
+    @pytest.mark.slow
     def test_simulated_changes_err_as_stated(self, data):
         # An enormous sample leaves only the simulation's noise.
         options = {"m": data.m * np.r_[1.5, 1, 1, 1, 1, 0.5], "surplus_change": self.CHANGE}
@@ -265,7 +274,7 @@ class TestCounterfactuals:
         truth = rows(tm.logit.estimate(data, BASIS, NESTED))["change"]
         trials = [
             rows(tm.estimate(data, BASIS, NESTED, seed, 1024, sample_size=1e12))
-            for seed in range(30)
+            for seed in range(90)
         ]
         assert_standard_normal([(t["change"] - truth) / t["std_error"] for t in trials])
 

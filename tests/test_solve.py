@@ -121,6 +121,24 @@ def test_markets_large_enough_to_be_sampled_and_chunked(design):
         assert_stable(market, eq, 1e-8)
 
 
+@pytest.mark.parametrize("grain", [0, 1])
+@pytest.mark.parametrize("singles", [True, False])
+def test_mass_ties_are_solved_exactly_on_a_small_master(grain, singles):
+    """Shocks are zeros or whole numbers, so most people are indifferent between many options."""
+    drawn = medium_market(0, (4, 4), (12_000, 12_000), spread=0.4)
+    surplus, types = np.rint(drawn.surplus), (drawn.x_types, drawn.y_types)
+    shocks = [grain * np.rint(side / 2) for side in (drawn.x_shocks, drawn.y_shocks)]
+    eq = tm.solve(tm.Market(surplus, *types, *shocks, singles=singles))
+    # The same market with equal individuals merged is small enough for the whole LP.
+    (x, w), (y, z) = (
+        np.unique(np.c_[t, s], axis=0, return_counts=True)
+        for t, s in zip(types, shocks, strict=True)
+    )
+    merged = tm.Market(surplus, x[:, 0], y[:, 0], x[:, 1:], y[:, 1:], w, z, singles=singles)
+    assert eq.value == pytest.approx(tm.solve(merged, "lp").value, rel=1e-10, abs=1e-9)
+    assert eq.history[-1]["options"] < 24_000 and (eq.pairs()["mass"] == 1).all()
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_one_enormous_surplus_does_not_blur_the_rest(method):
     market = medium_market(1, size=(200, 150))

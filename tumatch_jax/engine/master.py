@@ -172,7 +172,11 @@ class Master:
     def _run(self) -> bool:
         """Run the simplex in short spells, since Python sees Ctrl-C only between them."""
         while True:
-            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + 2.0)
+            # Each restart has a cost, so spells must grow for a large LP to get anywhere.
+            spent = self._highs.getRunTime()
+            _check(
+                self._highs.setOptionValue("time_limit", spent + max(2, spent / 4)), "set a limit"
+            )
             self._highs.run()
             status = self._highs.getModelStatus()
             if status != highspy.HighsModelStatus.kTimeLimit:

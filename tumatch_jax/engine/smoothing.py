@@ -102,7 +102,9 @@ def find_start(
     small = sum(map(len, program.people)) <= _SMALL_MARKET
     negligible = 1e-3 * _lightest_weights(program)
     open_base = program.base[np.isfinite(program.base)]
-    hottest = max(scale, float(open_base.max() - np.quantile(open_base, 0.5, method="higher")) / 4)
+    hottest: float = max(
+        scale, float(open_base.max() - np.quantile(open_base, 0.5, method="higher")) / 4
+    )
     pools = _Pools(program)
     if start is None:
         prices, temperature = np.zeros(len(program.target)), hottest
