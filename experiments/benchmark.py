@@ -134,7 +134,7 @@ def main() -> None:
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--repeats", type=int, default=3, help="warm markets per case")
     parser.add_argument("--seed", type=int, default=1000)
-    parser.add_argument("--time-limit", type=float, default=8, help="seconds for an LP solver")
+    parser.add_argument("--time-limit", type=float, default=20, help="seconds for an LP solver")
     parser.add_argument("--data", type=Path, help=f"to time the census: {common.DATA_SOURCE}")
     options = parser.parse_args()
     options.solvers = list(dict.fromkeys(["auto", *options.solvers]))

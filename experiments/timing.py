@@ -4,10 +4,13 @@ import contextlib
 import multiprocessing
 import resource
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple
+
+from tqdm import tqdm
 
 import tumatch_jax as tm
 
@@ -49,6 +52,7 @@ def peak_gb() -> float:
 
 
 def _work(solver: str, markets: list[tuple[Design, int]], pipe: Connection) -> None:
+    tqdm.set_lock(threading.RLock())  # its default is a semaphore, which a killed process leaks
     if solver in ("auto", "rroa", "lp"):
         tm.solve  # noqa: B018  (imports are not timed, for any solver; compilation is)
     if solver == "OR-Tools":

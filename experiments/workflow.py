@@ -5,6 +5,7 @@ import functools
 import multiprocessing
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -35,12 +36,16 @@ def pricing_pass(design: Design) -> float:
     return float(np.median([seconds for seconds, _ in passes[1:]]))
 
 
+def _with_and_without(start: Any, task: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
+    return timed(task, *arguments, start=start)[0], timed(task, *arguments)[0]
+
+
 def _restart(design: Design, uniform: bool, seed: int) -> tuple[float, float]:
     market = tm.Market(*draw_market(design, seed))
     earlier = tm.solve(market)
     signs = 1 if uniform else np.random.default_rng(seed).choice([-1, 1], design.shape)
     moved = market.with_surplus(market.surplus * (1 + 0.01 * signs))
-    return timed(tm.solve, moved, start=earlier)[0], timed(tm.solve, moved)[0]
+    return _with_and_without(earlier, tm.solve, moved)
 
 
 def _observed(
@@ -62,14 +67,14 @@ def _estimate(design: Design, seed: int) -> tuple[float, float]:
 def _reestimate(design: Design, seed: int) -> tuple[float, float]:
     earlier = tm.estimate(*_observed(design, seed)[1:], tm.Probit(0.1), seed)
     arguments = (*_observed(design, seed, 1.01)[1:], tm.Probit(0.1), seed)
-    return timed(tm.estimate, *arguments, start=earlier)[0], timed(tm.estimate, *arguments)[0]
+    return _with_and_without(earlier, tm.estimate, *arguments)
 
 
 def run(options: argparse.Namespace) -> None:
     """Each row is a median time beside that of the task it should be compared with."""
     rows = {}
 
-    def measure(name: str, task: Callable[[int], tuple[float, float]], repeats: int = 5) -> None:
+    def measure(name: str, task: Callable[[int], tuple[float, float]], repeats: int = 9) -> None:
         runs = np.array(
             [task(options.seed + k) for k in range(2 if options.quick else repeats + 1)]
         )[1:]
@@ -101,9 +106,7 @@ def run(options: argparse.Namespace) -> None:
             earlier = tm.estimate(data, basis, tm.Logit(), seed, 20_000)
             moved = tm.logit.solve(data.table(1.01 * earlier.surplus), data.n, data.m).matching
             arguments = (moved, basis, tm.Logit(), seed, 20_000)
-            return timed(tm.estimate, *arguments, start=earlier)[0], timed(tm.estimate, *arguments)[
-                0
-            ]
+            return _with_and_without(earlier, tm.estimate, *arguments)
 
         measure("census, 20,000 draws: with standard errors / without", census, 3)
         measure("census, 20,000 draws: with start / without, all +1%", recensus, 1)

@@ -25,15 +25,17 @@ _SMALL_MARKET = 1000  # individuals; not worth sampling
 _NARROWEST, _WIDEST = 9.0, 40.0
 _KEEP_CLEAR = 4.0  # how close to the band's edge Newton may take an option
 _MASTER_BAND = 12.0
-_GAUGE = 5.0  # a warm start is first screened at the scale of utility over this
+# A warm start is cold at once, yet a few prices may have far to go. So its passes are this wide.
+_WARM_BAND = 0.7  # in scales of utility
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 
 
 class _Pools:
     """Nested pools, widest first. Narrowing one on the host is cheaper than a device pass."""
 
-    def __init__(self, program: Program) -> None:
+    def __init__(self, program: Program, least_band: float) -> None:
         self.program = program
+        self.least_band = least_band  # of a device pass
         self.stack: list[Pool] = []
         self.root: Pass | None = None  # the device pass behind the widest pool
         self.per_type = 0
@@ -56,7 +58,9 @@ class _Pools:
         affordable = budget / (self.density * sum(sizes)) if self.density else np.inf
         band = float(np.clip(affordable, width * temperature, _WIDEST * temperature))
         if not self.stack:
-            return self.open(prices, band, per_type)
+            pool = self.open(prices, max(band, self.least_band), per_type)
+            if pool.band == band:
+                return pool
         return self._push(self.stack[-1].narrowed(utilities, band))
 
     def open(self, prices: np.ndarray, band: float, per_type: int) -> Pool:
@@ -105,12 +109,12 @@ def find_start(
     hottest: float = max(
         scale, float(open_base.max() - np.quantile(open_base, 0.5, method="higher")) / 4
     )
-    pools = _Pools(program)
+    pools = _Pools(program, 0 if start is None else _WARM_BAND * scale)
     if start is None:
         prices, temperature = np.zeros(len(program.target)), hottest
     else:
         # This pool gauges the start and, if the start is good, serves every stage.
-        pool = pools.open(start, scale / _GAUGE, everyone)
+        pool = pools.open(start, pools.least_band, everyone)
         prices, temperature = start, scale * max(_misplaced(program, pool), 1e-5)
 
     per_type, width, failures, tied = 1, _NARROWEST, 0, False
