@@ -70,6 +70,7 @@ def main() -> None:
     for axis, (question, row) in zip(axes.flat, table[list(FAMILIES)].iterrows(), strict=True):
         axis.barh(row.index[::-1], row.to_numpy()[::-1], color=["C2", "C1", "C0"])
         axis.set_title(question, fontsize=10)
+        axis.locator_params("x", nbins=4)
     common.write(options.output, "correlation", table, figure)
 
 

@@ -1,10 +1,4 @@
-"""The exact matching of a simulated market nears the closed form at the rate 1 / sqrt(N).
-
-Writes logit_convergence.csv and logit_convergence.png. The market is synthetic.
-"""
-
-import argparse
-from pathlib import Path
+"""The exact matching of a synthetic market nears the closed form at the rate 1 / sqrt(N)."""
 
 import numpy as np
 import pandas as pd
@@ -12,6 +6,8 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import tumatch_jax as tm
+
+from . import common
 
 X, Y = 6, 4
 NESTED = tm.NestedLogit(np.arange(Y) // 2, 0.5), tm.NestedLogit(np.arange(X) // 2, 0.5)
@@ -29,10 +25,8 @@ def measure(people_per_type: list[int], trials: int) -> pd.DataFrame:
     for case, options in CASES.items():
         for seed, size in enumerate(np.repeat(people_per_type, trials)):
             result = tm.logit.check(surplus, np.full(X, size), np.full(Y, size), seed, **options)
-            rows.append(
-                (case, size * (X + Y), seed, result.distance, result.p_value, result.passed)
-            )
-    return pd.DataFrame(rows, columns=["case", "people", "seed", "distance", "p_value", "passed"])
+            rows.append((case, size * (X + Y), result.distance, result.passed))
+    return pd.DataFrame(rows, columns=["case", "people", "distance", "passed"])
 
 
 def plot(results: pd.DataFrame) -> Figure:
@@ -50,21 +44,19 @@ def plot(results: pd.DataFrame) -> Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="smaller markets and fewer trials")
-    parser.add_argument("--output", type=Path, default=Path("results"), metavar="DIR")
-    arguments = parser.parse_args()
-    arguments.output.mkdir(parents=True, exist_ok=True)
-    sizes, trials = ([200, 800], 3) if arguments.quick else ([200, 800, 3200, 12_800], 10)
+    options = common.parser(__doc__).parse_args()
+    sizes, trials = ([200, 800], 3) if options.quick else ([200, 800, 3200, 12_800], 10)
     results = measure(sizes, trials)
-    results.to_csv(arguments.output / "logit_convergence.csv", index=False)
-    plot(results).savefig(arguments.output / "logit_convergence.png", dpi=120)
-    for case, rows in results.groupby("case"):
-        line = stats.linregress(np.log(rows["people"]), np.log(rows["distance"]))
-        print(
-            f"{case}: slope {line.slope:.2f} (standard error {line.stderr:.2f}), "
-            f"{rows['passed'].sum()} of {len(rows)} checks passed"
-        )
+    rows = {}
+    for case, runs in results.groupby("case"):
+        line = stats.linregress(np.log(runs["people"]), np.log(runs["distance"]))
+        rows[case] = {
+            "slope": line.slope,
+            "std_error": line.stderr,
+            "checks": len(runs),
+            "passed": runs["passed"].sum(),
+        }
+    common.write(options.output, "logit_convergence", pd.DataFrame(rows).T, plot(results))
 
 
 if __name__ == "__main__":

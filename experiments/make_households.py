@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 import tumatch_jax as tm
-from tumatch_jax.io.households import example_households
 
 HOUSEHOLDS = 4000
 TYPES = pd.MultiIndex.from_product(
@@ -37,4 +36,4 @@ def households(seed: int = 0) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    households().to_csv(example_households(), index=False, lineterminator="\n")
+    households().to_csv(tm.example_households(), index=False, lineterminator="\n")
