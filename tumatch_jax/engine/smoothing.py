@@ -144,9 +144,8 @@ def find_start(
             width = min(2 * width, _WIDEST)
             continue
         columns = pool.columns * _MASTER_BAND / width
-        small_master = temperature <= scale and columns <= max(
-            1200, 3 * np.count_nonzero(pool.decided)
-        )
+        most_columns = max(1200, 3 * int(np.count_nonzero(pool.decided)))
+        small_master = temperature <= scale and columns <= most_columns
         if (small_master and per_type == everyone) or temperature < 1e-6 * scale:  # ties never thin
             break
         # The next stage's prices will move about as many temperatures as this one's did.
