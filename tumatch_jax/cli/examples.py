@@ -19,8 +19,8 @@ exit status: 0 done, 1 the check failed, 2 bad input, 3 not solved, 130 interrup
       --formula "C(educ_x):C(educ_y) + I((age_x - age_y)**2)" --output table.tex
   tumatch estimate couples.xlsx --singles Single --formula "I(1*(x == y))" --method likelihood
   tumatch estimate couples.txt --margins men.txt women.txt --basis basis.txt --shocks probit
-  tumatch estimate example --attributes educ age --formula "I(1*(educ_x == educ_y))" \\
-      --shocks nested --nests educ --rho free --method likelihood
+  tumatch estimate example --attributes educ age --shocks nested --nests educ --rho free \\
+      --formula "I(1*(educ_x == educ_y)) + I(abs(age_x - age_y)/10)" --method likelihood
 
 A formula is Python code: use only formulas you trust.""",
     "check": """
