@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -125,6 +126,40 @@ def test_a_column_of_both_signs_on_empty_cells_is_bounded():
     assert np.isfinite(
         tm.estimate(tm.Matching(COUPLES, SOME, SOME), basis, tm.Logit()).std_errors
     ).all()
+
+
+def age_market():
+    """A synthetic census whose wide age gaps are very rare, with its formula and coefficients."""
+    gap = np.subtract.outer(np.arange(30), np.arange(30))
+    truth, people = np.array([-6, -0.8, 0.015]), np.full(30, 1e6)
+    basis = np.dstack([gap**0, np.abs(gap), gap**2])
+    return tm.logit.solve(basis @ truth, people, people).matching, basis, truth
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_fit_biased_by_rare_cells_says_so_and_the_cure_works(seed):
+    data, basis, truth = age_market()
+    biased = tm.estimate(data, basis, tm.Logit(), seed, 512)
+    assert (np.abs(biased.params - truth) > 4 * biased.std_errors).any()
+    assert "may be biased" in biased.notes[-1] and "importance" in biased.notes[-1]
+    cured = tm.estimate(data, basis, tm.Logit(), seed, 8192, scheme="importance")
+    assert (np.abs(cured.params - truth) < 4 * cured.std_errors).all()
+    assert not any("biased" in note for note in cured.notes)
+
+
+def test_rare_cells_get_importance_draws_unless_the_caller_chooses():
+    class Own(tm.Shocks):
+        def draw(self, key, own_type, n_partners):
+            return jax.random.gumbel(key, (n_partners + 1,))
+
+    def scheme(rarest, shocks, **options):
+        data = tm.Matching([[400, rarest], [100, 400]], [250, 250], [250, 250])
+        return tm.estimate(data, "I(1 * (x == y))", shocks, **options).scheme
+
+    assert scheme(0.01, tm.Logit()) == "importance"
+    assert scheme(1, tm.Logit()) == scheme(0, tm.Logit()) == "sobol"
+    assert scheme(0.01, tm.Logit(), draws=1024) == "sobol"
+    assert scheme(0.01, tm.Logit(), scheme="plain") == scheme(0.01, Own()) == "plain"
 
 
 def test_census_logit_is_close_to_the_closed_form(census, data_folder):

@@ -14,6 +14,7 @@ from .response import SAMPLINGS, Response, Sampling, Shifts
 class Uncertainty(NamedTuple):
     covariance: np.ndarray  # (Q, Q), NaN if the moments do not respond to the parameters
     simulation_errors: np.ndarray  # (directions, Q)
+    effects: np.ndarray  # (cells, Q), see `influence`
 
 
 def sampling_of(data: Matching, sampling: str, sample_size: Any) -> Sampling:
@@ -57,7 +58,7 @@ def sandwich(
     effects = influence(moments, jacobian)
     if np.isnan(effects).any():
         shape = (noise.demand.shape[1], effects.shape[1])
-        return Uncertainty(np.full((shape[1],) * 2, np.nan), np.full(shape, np.nan))
+        return Uncertainty(np.full((shape[1],) * 2, np.nan), np.full(shape, np.nan), effects)
     counts = data if sampling.kind == "households" else response.matching
     covariance, errors = response.residual_noise(effects, counts, sampling, noise)
-    return Uncertainty(covariance + errors.T @ errors, errors)
+    return Uncertainty(covariance + errors.T @ errors, errors, effects)

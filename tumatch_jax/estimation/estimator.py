@@ -1,6 +1,5 @@
 """The simulated moment-matching estimator."""
 
-import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -20,12 +19,11 @@ from ..shocks import ShocksLike, both_sides
 from ..shocks.free import Parameter, bound_notes, free_parameters, substitute
 from ..solving import earlier_tables
 from ..threads import one_blas_thread
-from ..uncertainty import Uncertainty, sampling_of, sandwich
+from ..uncertainty import sampling_of, sandwich
 from .moments import MomentFit, match_moments
+from .notes import bias_notes, noise_notes
 from .shock_parameters import Draws, search
-from .simulation import Linearised, default_draws, simulate
-
-_NOISY = 0.25  # share of the variance at which the summary asks for more draws
+from .simulation import Linearised, plan_draws, simulate
 
 
 @one_blas_thread
@@ -52,8 +50,9 @@ def estimate(
         basis: an (X, Y, K) array, a dict of (X, Y) tables by name, a formula over both partners'
             attributes, or a frame from `make_basis`.
         shocks: a distribution or a pair (x side, y side). Parameters marked `Free` are estimated.
-        seed, draws, scheme: as in `Market.simulate`, which gives the same individuals. By default
-            `draws` is about the count per type, within limits; see `fit.draws`.
+        seed, draws, scheme: as in `Market.simulate`, which gives the same individuals. Without
+            `draws`, they are about the count per type, within limits, and the scheme defaults to
+            "importance" if the data have cells too rare for them; see `fit.draws` and `fit.scheme`.
         method: as in `solve`.
         sampling: "households" if the data are a sample of households, "market" if they are one
             whole finite market. It changes the standard errors only.
@@ -75,7 +74,8 @@ def estimate(
     parameters = free_parameters(specification)
     design = sampling_of(data, sampling, sample_size)
     size = data.households / design.unit
-    draws = default_draws(data, size) if draws is None else inputs.whole_number(draws, "draws", 2)
+    draws, scheme = plan_draws(data, shocks, draws, scheme, size)
+    draws = inputs.whole_number(draws, "draws", 2)
     table, names = resolve_basis(basis, data)
     check_identified(data, table, names)
     cells = (table * np.outer(data.n > 0, data.m > 0)[..., None]).reshape(-1, len(names))
@@ -108,6 +108,12 @@ def estimate(
         model = Linearised(fit.program, fit.utilities, fit.fitted)
         slopes, noise = model.response.to_surplus(cells), model.noise(fit.run.optimum.choices)
         uncertainty = sandwich(model.response, cells, slopes, data, design, noise)
+    shock_names, scheme_used = tuple(p.name for p in parameters), market._settings["scheme"]
+    notes = (
+        *noise_notes(uncertainty, draws, sample_size is not None),
+        *bias_notes(fit, uncertainty, (*names, *shock_names), scheme_used),
+        *bound_notes(parameters, values),
+    )
     timings["inference"] = time.perf_counter() - began - sum(timings.values())
     return Fit(
         params=fit.params,
@@ -126,14 +132,11 @@ def estimate(
         sampling=sampling,
         sample_size=size,
         shock_params=values,
-        shock_names=tuple(p.name for p in parameters),
+        shock_names=shock_names,
         draws=draws,
         seed=seed,
-        scheme=market._settings["scheme"],
-        notes=(
-            *_noise_notes(uncertainty, draws, sample_size is not None),
-            *bound_notes(parameters, values),
-        ),
+        scheme=scheme_used,
+        notes=notes,
         timings=timings,
         history=fit.run.history,
         settings=provenance(),
@@ -147,23 +150,3 @@ def _starting_values(parameters: Sequence[Parameter], start: Any) -> np.ndarray:
         else {}
     )
     return np.array([np.clip(known.get(p.name, p.start), p.lower, p.upper) for p in parameters])
-
-
-def _noise_notes(uncertainty: Uncertainty, draws: int, size_stated: bool) -> list[str]:
-    variances = np.diag(uncertainty.covariance)
-    if not (variances > 0).all():
-        return [
-            "No standard errors: too few simulated individuals are near the margin, so the "
-            "estimates may not be unique. Raise draws, or use shocks with some spread."
-        ]
-    share = ((uncertainty.simulation_errors**2).sum(axis=0) / variances).max()
-    if share <= _NOISY:
-        return []
-    # Simulation variance falls at least as 1 / draws.
-    enough = draws * share / max(1 - share, 1e-6) * (1 - _NOISY) / _NOISY
-    enough = math.ceil(enough / 100) * 100
-    weighted = "" if size_stated else " If the counts are survey-weighted, give sample_size first."
-    return [
-        f"More draws are needed: simulation is up to {share:.0%} of the variance. About "
-        f"{enough:,} would bring it to {_NOISY:.0%}.{weighted}"
-    ]

@@ -14,7 +14,7 @@ from ..results.analyses import Inversion
 from ..shocks import ShocksLike
 from ..solving import run, solve
 from ..uncertainty import sampling_of
-from .simulation import simulate
+from .simulation import simulate, support
 
 _UNSEEN_COUPLES = 3.0  # a Poisson count with this mean is zero one time in twenty
 
@@ -75,7 +75,7 @@ def invert(
     unseen = _UNSEEN_COUPLES * sampling_of(data, "households", sample_size).unit
     market = simulate(data, shocks, seed, draws, scheme)
     program, result = _assign(market, data, method)
-    levels, supports = [], []
+    levels = []
     for side, (utilities, choices) in enumerate(
         zip(
             program.sides(program.utilities(result.optimum.prices)),
@@ -91,18 +91,14 @@ def invert(
                 rows, empty = np.flatnonzero(people.types == own), np.isinf(level[own])
                 thresholds = choices.utility[rows, None] - own_shocks[rows, 1:][:, empty]
                 level[own, empty] = _tempting(thresholds, people.weights[rows], unseen)
-        chosen = np.bincount(
-            people.types * people.options + choices.option, minlength=utilities.size
-        )
         levels.append(level)
-        supports.append(chosen.reshape(utilities.shape)[:, 1:])
     observed, total = data.couples > 0, levels[0] + levels[1].T
     if not data.has_singles:
         total = without_main_effects(total, observed)
     return Inversion(
         surplus=np.where(observed, total, np.nan),
         upper_bound=np.where(observed, np.nan, total),
-        support=np.minimum(supports[0], supports[1].T),
+        support=support(program, result.optimum.choices),
         data=data,
         draws=market._settings["draws"],
     )

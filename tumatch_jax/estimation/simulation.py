@@ -16,15 +16,30 @@ from ..market import Market, market_bytes
 from ..matching import Matching, labelled_matching
 from ..people import round_robin
 from ..response import Response, Shifts, block_diagonal
-from ..shocks import ShocksLike
+from ..shocks import ShocksLike, both_sides
+from ..shocks.base import BuiltIn
 from ..shocks.drawing import replicate_count
 from ..shocks.free import Parameter, nudged
 
 _FEWEST_DRAWS = 512
 _MOST_SHOCKS = 2**25  # numbers in the default simulation: a quarter of a gigabyte
+_RARE = 0.25  # of one draw's weight
 
 
-def default_draws(data: Matching, sample_size: float = 0) -> int:
+def plan_draws(
+    data: Matching, shocks: ShocksLike, draws: int | None, scheme: str | None, size: float = 0
+) -> tuple[int, str | None]:
+    """Fill in the defaults. Given `draws`, the individuals stay those of `Market.simulate`."""
+    if draws is not None:
+        return draws, scheme
+    draws = _default_draws(data, size)
+    rare = (data.couples > 0) & (data.couples * draws < _RARE * np.minimum.outer(data.n, data.m))
+    if scheme is None and rare.any() and all(isinstance(s, BuiltIn) for s in both_sides(shocks)):
+        scheme = "importance"
+    return draws, scheme
+
+
+def _default_draws(data: Matching, sample_size: float) -> int:
     """About as many per type as the counts or the sample have, within bounds on time and memory."""
     n_x, n_y = shape = data.couples.shape
     per_type = max(data.n.mean(), data.m.mean()) * max(1, sample_size / data.households)
@@ -44,11 +59,22 @@ def simulate(
     """Individuals for the data's populations, under a surplus of zero."""
     if data.households == 0:
         raise InputError("data has nobody in it")
-    draws = default_draws(data) if draws is None else draws
+    draws, scheme = plan_draws(data, shocks, draws, scheme)
     zero = data.table(np.zeros(data.couples.shape))
     return Market.simulate(
         zero, data.n, data.m, shocks, seed, draws, scheme=scheme, singles=data.has_singles
     )
+
+
+def support(program: Program, choices: tuple[Choices, Choices]) -> np.ndarray:
+    """(X, Y) the simulated individuals who choose each cell, on the side that has fewer."""
+    x, y = (
+        np.bincount(
+            people.types * people.options + side.option, minlength=people.n_types * people.options
+        ).reshape(people.n_types, -1)[:, 1:]
+        for people, side in zip(program.people, choices, strict=True)
+    )
+    return np.minimum(x, y.T)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
