@@ -84,8 +84,9 @@ Drawn = tuple[jax.Array, jax.Array, jax.Array]  # shocks, relative weights, (low
 
 
 def _each_person(person: Callable[..., tuple[jax.Array, Any]], *columns: jax.Array) -> Drawn:
-    # One batch size for every chunk size keeps even the rounding the same.
-    shocks, weights = jax.lax.map(lambda row: person(*row), columns, batch_size=SMALLEST_CHUNK)
+    # One batch size for every chunk size keeps even the rounding the same. Each chunk has at least
+    # two batches, because XLA inlines a loop of one and may then round otherwise.
+    shocks, weights = jax.lax.map(lambda row: person(*row), columns, batch_size=SMALLEST_CHUNK // 2)
     lowest = jnp.where(jnp.isnan(shocks), -jnp.inf, shocks).min()
     return shocks, weights, jnp.stack([lowest, shocks.max()])
 
