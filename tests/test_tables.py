@@ -77,6 +77,17 @@ def test_labels_stay_text_in_latex():
     assert made_up_fit().summary().to_latex(longtable=True).startswith(r"\begin{longtable}")
 
 
+def test_latex_notes_wrap_to_the_tables_width():
+    fit = made_up_fit(names=["a", "b", "c"], notes=("word " * 60,))
+
+    def longest_note(table):
+        lines = table.to_latex().splitlines()
+        assert sum(line.count("word") for line in lines) == 60
+        return max(line.count("word") for line in lines)
+
+    assert longest_note(tm.side_by_side({"A": fit})) < longest_note(fit.summary()) < 60
+
+
 def test_labels_are_never_formulas_and_numbers_keep_every_digit(tmp_path):
     fit = made_up_fit(params=np.array([np.pi, -1 / 3, -np.inf]), notes=("=A1",))
     rows = list(csv.reader(io.StringIO(fit.summary().to_csv())))[1:]

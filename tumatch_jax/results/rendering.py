@@ -117,8 +117,11 @@ class Table(str):
             lines += [r"\midrule", *map(line, group)]
         lines.append(r"\bottomrule")
         facts = " ".join(f"{label}: {text}." for label, text in layout.facts)
+        # A line of notes wider than the table would stretch its last column.
+        rows = [layout.header, *(row for group in layout.groups for row in group)]
+        characters = sum(max(map(len, column)) + 2 for column in zip(*rows, strict=True))
         for note in (facts, *layout.notes):
-            for part in textwrap.wrap(note, 80):
+            for part in textwrap.wrap(note, max(characters, 30), break_long_words=False):
                 lines.append(rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(part)}}} \\")
         return "\n".join([*lines, rf"\end{{{environment}}}"]) + "\n"
 
