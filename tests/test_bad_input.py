@@ -1,8 +1,12 @@
 """Each mistake gets an error that names the argument and the place at fault."""
 
+import _thread
 import io
+import signal
 import sys
+import threading
 
+import highspy
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -145,6 +149,34 @@ def test_progress_shows_only_when_asked_or_watched(monkeypatch):
     assert not sys.stderr.getvalue()
     tm.solve(market(), progress=True)
     assert "solving" in sys.stderr.getvalue()
+
+
+def test_ctrl_c_leaves_a_large_lp_that_is_stuck_in_highs(monkeypatch):
+    expected = tm.solve(market(), "lp").value
+    release, finished = threading.Event(), threading.Event()
+
+    def stuck(_):
+        _thread.interrupt_main()
+        release.wait(60)
+        finished.set()
+
+    def out_of_memory(_):
+        raise MemoryError
+
+    monkeypatch.setattr(master, "_LARGE", 0)
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(highspy.Highs, "run", stuck)
+            tm.solve(market(), "lp")
+        assert tm.solve(market(), "lp").value == pytest.approx(expected)
+        assert not finished.is_set()
+    finally:
+        release.set()
+        signal.signal(signal.SIGINT, handler)
+    monkeypatch.setattr(highspy.Highs, "run", out_of_memory)
+    with pytest.raises(MemoryError):
+        tm.solve(market(), "lp")
 
 
 def test_an_interrupt_passes_through_and_the_market_stays_usable(monkeypatch):

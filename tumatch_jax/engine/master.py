@@ -9,6 +9,7 @@ prices. Each price's row has two penalised slacks: they keep the LP feasible, an
 within `radius`.
 """
 
+import threading
 from typing import Any, NamedTuple
 
 import highspy
@@ -22,6 +23,7 @@ from .program import Program
 
 _TOLERANCE = 1e-9
 _SLACK_IN_USE = 1e-10  # of the population
+_LARGE = 10**6  # matrix entries
 
 
 def column_bytes(program: Program) -> int:
@@ -177,10 +179,45 @@ class Master:
             _check(
                 self._highs.setOptionValue("time_limit", spent + max(2, spent / 4)), "set a limit"
             )
-            self._highs.run()
+            if self._highs.getNumNz() < _LARGE:
+                self._highs.run()
+            else:
+                _run_in_thread(self._highs)
             status = self._highs.getModelStatus()
             if status != highspy.HighsModelStatus.kTimeLimit:
                 return status == highspy.HighsModelStatus.kOptimal
+
+
+def _run_in_thread(highs: highspy.Highs) -> None:
+    """Stay open to Ctrl-C on an LP so large that one iteration can take minutes.
+
+    A thread stuck in such an iteration is left to finish it. highspy's `startSolve` would not do:
+    its lock is shared by all instances, so the abandoned run would block the next.
+    """
+    errors: list[Exception] = []
+    done = threading.Event()
+    highs.HandleUserInterrupt = True
+
+    def run() -> None:
+        try:
+            highs.run()
+        except Exception as error:
+            errors.append(error)
+        finally:
+            highs.HandleUserInterrupt = False  # its callback would keep the LP in memory
+            highs.resetGlobalScheduler(False)  # this thread's; on Windows its exit can hang without
+            done.set()
+
+    threading.Thread(target=run, daemon=True).start()
+    try:
+        while not done.wait(0.1):
+            pass
+    except KeyboardInterrupt:
+        highs.cancelSolve()
+        done.wait(2)  # a thread that leaves HiGHS while Python exits aborts the process
+        raise
+    if errors:
+        raise errors[0]
 
 
 def _alternatives(pool: Pool) -> Columns:
