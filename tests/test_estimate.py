@@ -129,7 +129,7 @@ def test_a_column_of_both_signs_on_empty_cells_is_bounded():
 
 
 def age_market():
-    """A synthetic census whose wide age gaps are very rare, with its formula and coefficients."""
+    """A synthetic census whose wide age gaps are very rare, with its basis and coefficients."""
     gap = np.subtract.outer(np.arange(30), np.arange(30))
     truth, people = np.array([-6, -0.8, 0.015]), np.full(30, 1e6)
     basis = np.dstack([gap**0, np.abs(gap), gap**2])

@@ -21,7 +21,7 @@ from ..solving import earlier_tables
 from ..threads import one_blas_thread
 from ..uncertainty import sampling_of, sandwich
 from .moments import MomentFit, match_moments
-from .notes import bias_notes, noise_notes
+from .notes import draw_notes
 from .shock_parameters import Draws, search
 from .simulation import Linearised, plan_draws, simulate
 
@@ -109,10 +109,8 @@ def estimate(
         slopes, noise = model.response.to_surplus(cells), model.noise(fit.run.optimum.choices)
         uncertainty = sandwich(model.response, cells, slopes, data, design, noise)
     shock_names, scheme_used = tuple(p.name for p in parameters), market._settings["scheme"]
-    notes = (
-        *noise_notes(uncertainty, draws, sample_size is not None),
-        *bias_notes(fit, uncertainty, (*names, *shock_names), scheme_used),
-        *bound_notes(parameters, values),
+    notes = draw_notes(
+        fit, uncertainty, (*names, *shock_names), draws, scheme_used, sample_size is not None
     )
     timings["inference"] = time.perf_counter() - began - sum(timings.values())
     return Fit(
@@ -136,7 +134,7 @@ def estimate(
         draws=draws,
         seed=seed,
         scheme=scheme_used,
-        notes=notes,
+        notes=(*notes, *bound_notes(parameters, values)),
         timings=timings,
         history=fit.run.history,
         settings=provenance(),

@@ -118,8 +118,7 @@ class Table(str):
         lines.append(r"\bottomrule")
         facts = " ".join(f"{label}: {text}." for label, text in layout.facts)
         # A line of notes wider than the table would stretch its last column.
-        rows = [layout.header, *(row for group in layout.groups for row in group)]
-        characters = sum(max(map(len, column)) + 2 for column in zip(*rows, strict=True))
+        characters = _width(_table_lines(layout)[0]) + 2  # LaTeX pads the outer columns too
         for note in (facts, *layout.notes):
             for part in textwrap.wrap(note, max(characters, 30), break_long_words=False):
                 lines.append(rf"\multicolumn{{{width}}}{{l}}{{\footnotesize {_latex(part)}}} \\")
@@ -240,9 +239,13 @@ def _aligned(rows: Sequence[Row], labels: int) -> list[str]:
     return ["  ".join(row) for row in zip(*columns, strict=True)]
 
 
-def _text(layout: Layout) -> str:
+def _table_lines(layout: Layout) -> list[str]:
     rows = [layout.header, *(row for group in layout.groups for row in group)]
-    header, *body = _aligned(rows, layout.label_columns)
+    return _aligned(rows, layout.label_columns)
+
+
+def _text(layout: Layout) -> str:
+    header, *body = _table_lines(layout)
     width = _width(header)
     lines = [layout.title, *_aligned(layout.facts, 2), "=" * width, header]
     remaining = iter(body)
