@@ -119,9 +119,9 @@ def paper(options: argparse.Namespace) -> None:
         top.set_title(title)
         bottom.set_xscale("log", base=2)
         bottom.set_xlabel("S  (700 S individuals)")
-    for axis, label in zip(axes[:, 0], ("seconds (x: timed out)", "speed-up"), strict=True):
-        axis.set_ylabel(label)
-        axis.legend(fontsize=8)
+    for row, label in zip(axes, ("seconds (x: timed out)", "speed-up"), strict=True):
+        row[0].set_ylabel(label)
+        row[-1].legend(*row[0].get_legend_handles_labels(), loc=(1.03, 0.5), fontsize=8)
     common.write(options.output, "benchmark_paper", pd.concat(tables), figure)
 
 

@@ -111,10 +111,12 @@ def convergence(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
         if rows:
             points = [row["number"] for row in rows], [row[key] for row in rows]
             ax.plot(*points, style, label=label, markersize=5, clip_on=False)
-    for step in steps["smooth"][:1] + steps["smooth"][1:][-1:]:
-        place = step["number"], step["options"]
-        text = f"τ = {step['temperature']:.2g}"
-        ax.annotate(text, place, (5, -12), textcoords="offset points", color="C0", size="small")
+    ends = steps["smooth"][:1] + steps["smooth"][1:][-1:]
+    for step, side in zip(ends, ("left", "right"), strict=False):  # clear of the master's points
+        text, place = f"τ = {step['temperature']:.2g}", (step["number"], step["options"])
+        ax.annotate(
+            text, place, (0, -14), textcoords="offset points", ha=side, color="C0", size="small"
+        )
     ax.set_yscale("symlog", linthresh=1, linscale=0.5)  # the last step adds none
     most = max(step["options"] for rows in steps.values() for step in rows)
     xlabel = f"step ({history[-1]['seconds']:.2g} seconds in all)"
