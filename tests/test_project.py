@@ -79,7 +79,9 @@ def test_imports_run_one_way():
     package = ROOT / "tumatch_jax"
     for file in package.rglob("*.py"):
         parts = file.relative_to(package).with_suffix("").parts
-        assert ("import highspy" in file.read_text("utf-8")) == (parts == ("engine", "master"))
+        assert ("import highspy" in file.read_text("utf-8")) == (
+            parts == ("finite", "engine", "master")
+        )
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:

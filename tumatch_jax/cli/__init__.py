@@ -5,7 +5,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ..errors import SolveError, TumatchError
+from ..support.errors import SolveError, TumatchError
 from .parser import as_flags, make_parser
 
 BAD_INPUT, NOT_SOLVED, INTERRUPTED, PIPE_CLOSED = 2, 3, 130, 141

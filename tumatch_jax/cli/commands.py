@@ -9,14 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import atomic, inputs, logit, plots, solving
-from ..errors import InputError
+from .. import logit
 from ..estimation import estimator
-from ..market import Market
+from ..finite import solving
+from ..finite.market import Market
+from ..model.shocks import AttributeShocks, Logit, Probit
+from ..reports import plots
 from ..results.equilibrium import Equilibrium
 from ..results.rendering import Table, inert
 from ..results.tables import count, frame_table, type_names
-from ..shocks import AttributeShocks, Logit, Probit
+from ..support import atomic, inputs
+from ..support.errors import InputError
 from . import reading, synthetic, tastes
 from .output import announce, deliver
 from .parser import SIMULATED, as_flags

@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import atomic
-from ..errors import InputError, import_extra
-from ..io import storage
 from ..results.rendering import Table, table_suffix
+from ..storage import archive as storage
+from ..support import atomic
+from ..support.errors import InputError, import_extra
 from .parser import FORMATS
 
 _WRITTEN = ("output", "save", "plot", "csv")

@@ -5,7 +5,7 @@ import re
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..errors import InputError
+from ..support.errors import InputError
 from .examples import EXAMPLES
 
 SIMULATED = ("auto", "rroa", "lp")

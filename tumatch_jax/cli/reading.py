@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import inputs
-from ..errors import InputError
-from ..io import labels
-from ..io.cells import is_text, key, tidy
-from ..io.counts import read_basis, read_matching, read_table, read_vector
-from ..io.households import example_households, read_households
-from ..io.sheets import Sheet, read_sheet
-from ..market import Market
-from ..matching import Matching
+from ..finite.market import Market
+from ..model.matching import Matching
+from ..reading import labels
+from ..reading.cells import is_text, key, tidy
+from ..reading.counts import read_basis, read_matching, read_table, read_vector
+from ..reading.households import example_households, read_households
+from ..reading.sheets import Sheet, read_sheet
+from ..support import inputs
+from ..support.errors import InputError
 from . import synthetic
 
 

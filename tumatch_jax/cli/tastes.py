@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
-from ..io import labels
-from ..io.counts import read_table
-from ..io.sheets import read_sheet
-from ..shocks import AttributeShocks, Free, Logit, NestedLogit, Probit, Shocks
-from ..shocks.base import partner_column
+from ..model.shocks import AttributeShocks, Free, Logit, NestedLogit, Probit, Shocks
+from ..model.shocks.base import partner_column
+from ..reading import labels
+from ..reading.counts import read_table
+from ..reading.sheets import read_sheet
+from ..support.errors import InputError
 from . import reading
 from .parser import SHOCK_OPTIONS
 

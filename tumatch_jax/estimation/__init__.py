@@ -1,1 +1,1 @@
-"""Estimation under any shocks, and what follows from a fit."""
+"""Estimators and their standard errors, written once for every provider of demand."""

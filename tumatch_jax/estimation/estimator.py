@@ -6,24 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from .. import inputs
-from ..basis import resolve_basis
-from ..engine.columns import METHODS
-from ..identification import check_identified
-from ..market import Market
-from ..matching import Matching
+from ..finite.engine.columns import METHODS
+from ..finite.market import Market
+from ..finite.moments import MomentFit, match_moments
+from ..finite.simulation import Linearised, plan_draws, simulate
+from ..finite.solving import earlier_tables
+from ..model.basis import resolve_basis
+from ..model.identification import check_identified
+from ..model.matching import Matching
+from ..model.shocks import ShocksLike, both_sides
+from ..model.shocks.free import Parameter, bound_notes, free_parameters, substitute
 from ..results.equilibrium import Equilibrium
 from ..results.fit import Fit
 from ..results.provenance import provenance
-from ..shocks import ShocksLike, both_sides
-from ..shocks.free import Parameter, bound_notes, free_parameters, substitute
-from ..solving import earlier_tables
-from ..threads import one_blas_thread
-from ..uncertainty import sampling_of, sandwich
-from .moments import MomentFit, match_moments
+from ..support import inputs
+from ..support.threads import one_blas_thread
 from .notes import draw_notes
 from .shock_parameters import Draws, search
-from .simulation import Linearised, plan_draws, simulate
+from .uncertainty import sampling_of, sandwich
 
 
 @one_blas_thread

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..uncertainty import Uncertainty
-from .moments import MomentFit
-from .simulation import support
+from ..finite.moments import MomentFit
+from ..finite.simulation import support
+from .uncertainty import Uncertainty
 
 _NOISY = 0.25  # share of the variance at which the summary asks for more draws
 # With exponential tails, the couples missing from thin cells are about a quarter of those that

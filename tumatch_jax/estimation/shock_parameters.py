@@ -12,16 +12,16 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from ..engine.pricing import sample_shocks
-from ..errors import IdentificationError, SolveError
-from ..inputs import listed
-from ..market import Market
-from ..matching import Matching
-from ..response import Response, Sampling, Shifts
-from ..shocks.free import Parameter, nudged
-from ..uncertainty import Uncertainty, influence, sandwich
-from .moments import MomentFit
-from .simulation import Linearised
+from ..demand.response import Response, Sampling, Shifts
+from ..finite.engine.pricing import sample_shocks
+from ..finite.market import Market
+from ..finite.moments import MomentFit
+from ..finite.simulation import Linearised
+from ..model.matching import Matching
+from ..model.shocks.free import Parameter, nudged
+from ..support.errors import IdentificationError, SolveError
+from ..support.inputs import listed
+from .uncertainty import Uncertainty, influence, sandwich
 
 _MOST_STEPS = 40
 _CLOSE_ENOUGH = 0.05  # standard errors

@@ -5,15 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import logit
-from ..engine.program import market_program
-from ..logit import choices as closed_form
-from ..market import Market
-from ..matching import Matching
-from ..response import Response, Shifts, no_noise
+from ..demand.response import Response, Shifts, no_noise
+from ..finite.engine.program import market_program
+from ..finite.market import Market
+from ..finite.simulation import Linearised, slopes
+from ..finite.solving import matching_of, run
+from ..limit.gumbel import choices as closed_form
+from ..model.matching import Matching
+from ..model.shocks.free import free_parameters, substitute
 from ..results.fit import Fit
-from ..shocks.free import free_parameters, substitute
-from ..solving import matching_of, run
-from .simulation import Linearised, slopes
 
 
 class State(NamedTuple):

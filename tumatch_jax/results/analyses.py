@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .. import inputs
-from ..matching import Matching
+from ..model.matching import Matching
+from ..support import inputs
 from .fit import check_level
 
 

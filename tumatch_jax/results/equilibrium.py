@@ -1,15 +1,26 @@
 """The result of solving a market."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .. import inputs
-from ..errors import InputError
-from ..matching import Matching
-from .rendering import Table
+from ..model.matching import Matching
+from ..support import inputs
+from ..support.errors import InputError
+from .rendering import Layout, Table
+from .tables import (
+    by_side,
+    count,
+    describe,
+    draw_facts,
+    formatted,
+    market_facts,
+    number,
+    type_names,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,9 +164,7 @@ class Equilibrium:
 
     def summary(self, max_types: int | None = 10) -> Table:
         """Totals, the certificate and a row per type, showing at most `max_types` a side."""
-        from .tables import equilibrium_summary  # it imports this module
-
-        return equilibrium_summary(self, max_types)
+        return _summary(self, max_types)
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
@@ -178,3 +187,37 @@ def _pair_queues(left: np.ndarray, right: np.ndarray) -> tuple[np.ndarray, np.nd
     real = mass > 1e-13 * total  # narrower overlaps are rounding in the running sums
     middles = (cuts[:-1] + mass / 2)[real]
     return np.searchsorted(left_ends, middles), np.searchsorted(right_ends, middles), mass[real]
+
+
+def _summary(equilibrium: Equilibrium, max_types: int | None) -> Table:
+    settings = equilibrium.settings
+    facts = {"Method": equilibrium.method}
+    if "shocks" in settings:
+        facts["Shocks"] = by_side(*map(describe, settings["shocks"]))
+    finite = equilibrium.x_assignment is not None
+    facts |= {
+        **market_facts(equilibrium.matching),
+        **draw_facts(*(settings.get(name) for name in ("draws", "seed", "scheme"))),
+        "Total surplus": f"{equilibrium.value:,.10g}",
+        **({"Duality gap": f"{equilibrium.gap:.1e}"} if finite else {}),
+        "Infeasibility": f"{equilibrium.infeasibility:.1e}",
+    }
+    most = math.inf if max_types is None else inputs.whole_number(max_types, "max_types", 2)
+    frames, groups = {}, []
+    for side in "xy":
+        frame = equilibrium.by_type(side)
+        frame.insert(2, "married_share", 1 - frame["singles"] / frame["people"])
+        frames[side] = frame = frame.set_axis(type_names(frame.index))
+        rows = [
+            [side, name, count(people), count(singles), formatted(share, ".1%"), number(utility)]
+            for name, people, singles, share, utility in frame.itertuples()
+        ]
+        if len(rows) > most:
+            half = int(most) // 2
+            rows[half:-half] = [[side, f"({len(rows) - 2 * half} more)", "", "", "", ""]]
+        groups.append(rows)
+    empty = np.count_nonzero(~equilibrium.transfers_identified)
+    notes = [f"Transfers are not unique in the {empty:,} empty cells."] if empty else []
+    header = ["Side", "Type", "People", "Singles", "Married", "Mean utility"]
+    frame = pd.concat(frames, names=["side", "type"])
+    return Table(Layout("Equilibrium", list(facts.items()), header, groups, notes, frame, (), 2))

@@ -8,11 +8,24 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import inputs
-from ..errors import InputError
-from ..matching import Matching
-from ..shocks import Shocks
-from .rendering import Table
+from ..model.matching import Matching
+from ..model.shocks import Shocks
+from ..support import inputs
+from ..support.errors import InputError
+from .rendering import Layout, Row, Table
+from .tables import (
+    by_side,
+    count,
+    describe,
+    draw_facts,
+    formatted,
+    market_facts,
+    number,
+    p_value,
+    statistic_facts,
+)
+
+_SAMPLINGS = {"households": "a sample of households", "market": "one whole market"}
 
 
 @dataclass(frozen=True)
@@ -158,9 +171,7 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> Table:
         """The table of estimates: text that also converts to HTML, LaTeX, CSV, JSON and Excel."""
-        from .tables import fit_summary  # it imports this module
-
-        return fit_summary(self, level)
+        return _summary(self, level)
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
@@ -184,3 +195,41 @@ def interval_frame(
     return pd.DataFrame(
         {**columns, "lower": estimates - margin, "upper": estimates + margin}, index
     )
+
+
+def _runs(rows: Sequence[Row], cut: int) -> list[Sequence[Row]]:
+    return [run for run in (rows[:cut], rows[cut:]) if run]
+
+
+def _summary(fit: Fit, level: float) -> Table:
+    frame = fit.to_frame(level)
+    simulated = fit.draws is not None
+    facts = {
+        "Method": f"simulated moment matching ({fit.method})" if simulated else fit.method,
+        "Shocks": by_side(*map(describe, fit.shocks)),
+        **market_facts(fit.data),
+        "Sampling": _SAMPLINGS.get(fit.sampling, fit.sampling),
+        "Sample size": count(fit.sample_size),
+        **draw_facts(fit.draws, fit.seed, fit.scheme),
+        "Duality gap" if simulated else "First-order residual": f"{fit.gap:.1e}",
+        **statistic_facts(fit.statistics),
+    }
+    if fit.test is not None:
+        test = fit.test
+        chi2 = f"chi2({round(test.df, 1):g}) = {test.statistic:,.2f}"
+        facts["Test of the model"] = f"{chi2}, p-value {p_value(test.p_value)}"
+    percent = f"{100 * level:g}%"
+    header = ["", "Estimate", "Std. error", "z", "p", f"{percent} lower", f"{percent} upper"]
+    rows = []
+    for name, value, error, z, p, lower, upper, share in frame.itertuples():
+        shown = [number(figure, error) for figure in (value, error, lower, upper)]
+        rows.append([name, *shown[:2], formatted(z, ".2f"), p_value(p), *shown[2:]])
+        rows[-1] += [formatted(share, ".0%")] if simulated else []
+    notes = list(fit.notes)
+    if simulated:
+        header.append("Sim. share")
+        notes.insert(0, "Sim. share is the part of the variance that more draws would remove.")
+    else:
+        frame = frame.drop(columns="simulation_share")
+    groups = _runs(rows, len(fit.params))
+    return Table(Layout("Estimated surplus", list(facts.items()), header, groups, notes, frame))

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from .. import atomic, inputs
-from ..errors import InputError, import_extra
+from ..support import atomic, inputs
+from ..support.errors import InputError, import_extra
 
 Row = Sequence[str]
 SUFFIXES = ("txt", "html", "tex", "csv", "json", "xlsx")

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import inputs, logit
-from ..errors import InputError
+from .. import logit
 from ..estimation.estimator import estimate
-from ..market import Market
-from ..matching import Matching, labelled_matching
+from ..finite.market import Market
+from ..finite.solving import solve
+from ..model.matching import Matching, labelled_matching
 from ..results.analyses import Bootstrap
 from ..results.fit import Fit
-from ..solving import solve
+from ..support import inputs
+from ..support.errors import InputError
 from .design import digests
 from .runner import run
 

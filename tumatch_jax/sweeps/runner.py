@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from .. import inputs
-from ..errors import InputError
-from ..progress import progress_bar
+from ..support import inputs
+from ..support.errors import InputError
+from ..support.progress import progress_bar
 from .design import trial_design
 from .store import Store
 from .trials import Job, Outcome, grid_points, trial_seed

@@ -7,9 +7,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from .. import inputs
-from ..atomic import write_bytes
-from ..errors import InputError
+from ..support import inputs
+from ..support.atomic import write_bytes
+from ..support.errors import InputError
 from .trials import Job, Outcome, point_text
 
 FORMAT = "tumatch-sweep"

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .. import inputs
-from ..errors import InputError
 from ..results.fit import check_level
+from ..support import inputs
+from ..support.errors import InputError
 
 _FIGURES = ["bias", "bias_se", "rmse", "rmse_se", "coverage", "coverage_se"]
 

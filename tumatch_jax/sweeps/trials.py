@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..errors import InputError
+from ..support.errors import InputError
 
 RESERVED = ("replication", "seed", "error")
 

@@ -15,8 +15,8 @@ import cloudpickle
 import loky
 import psutil
 
-from .. import inputs
-from ..errors import InputError, TumatchError
+from ..support import inputs
+from ..support.errors import InputError, TumatchError
 from .trials import Job, Outcome, attempt
 
 WORKER_DIED = Outcome([], "WorkerDied: the process running this trial ended, perhaps out of memory")

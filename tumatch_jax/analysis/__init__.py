@@ -1,0 +1,1 @@
+"""What follows from data and fits: tests, counterfactuals and indices."""

@@ -1,0 +1,154 @@
+"""Check the exact solver and the draws against the closed form."""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..demand.response import Shifts, block_diagonal
+from ..finite import solving
+from ..finite.market import Market
+from ..limit.gumbel.choices import response_at
+from ..limit.gumbel.family import STANDARD
+from ..limit.solving import solve
+from ..model.matching import Matching
+from ..model.shocks import ShocksLike, both_sides
+from ..results.equilibrium import Equilibrium
+from ..results.fit import ChiSquaredTest
+from ..support import memory
+from ..support.errors import InputError
+from ..support.threads import one_blas_thread
+
+_LEAST_VARIANCE = 5.0  # in simulated individuals squared; below it a count is far from normal
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LogitCheck:
+    """A simulated market's exact matching beside the closed form's.
+
+    Attributes:
+        simulated, expected: the two matchings.
+        z: (X, Y) simulated minus expected couples, over the standard error of simulation; NaN in
+            cells with too few simulated individuals to judge.
+        test: the χ² test of all the other cells together.
+        significance: the chance of failing when the shocks are the stated ones.
+    """
+
+    simulated: Matching
+    expected: Matching
+    z: np.ndarray
+    test: ChiSquaredTest
+    significance: float
+
+    @property
+    def p_value(self) -> float:
+        return self.test.p_value
+
+    @property
+    def passed(self) -> bool:
+        return self.p_value >= self.significance
+
+    @property
+    def distance(self) -> float:
+        """Σ |simulated - expected| couples, over the expected number of couples."""
+        couples = self.expected.couples
+        return float(np.abs(self.simulated.couples - couples).sum() / couples.sum())
+
+    @property
+    def verdict(self) -> str:
+        finding = (
+            "Passed: the simulated matching is within simulation noise of the closed form"
+            if self.passed
+            else "Failed: the simulated matching is too far from the closed form to be noise"
+        )
+        return (
+            f"{finding} (chi-squared {self.test.statistic:,.1f} on {self.test.df:,.0f} degrees of "
+            f"freedom, p = {self.p_value:.3g}). Largest |z| {np.nanmax(np.abs(self.z)):.1f} in the "
+            f"{np.isfinite(self.z).sum():,} of {self.z.size:,} cells full enough to judge."
+        )
+
+    def __repr__(self) -> str:
+        return self.verdict
+
+
+@one_blas_thread
+def check(
+    surplus: Any,
+    n: Any,
+    m: Any,
+    seed: int = 0,
+    *,
+    shocks: ShocksLike = STANDARD,
+    draws: int | None = None,
+    simulated_shocks: ShocksLike | None = None,
+    singles: bool = True,
+    significance: float = 0.01,
+) -> LogitCheck:
+    """Simulate a market, solve it exactly, and test its matching against `logit.solve`.
+
+    Args:
+        seed, draws, singles: as in `Market.simulate`. The draws are independent.
+        shocks: `Logit` or `NestedLogit`, or a pair of them.
+        simulated_shocks: any distribution to draw from in place of `shocks`.
+        significance: the check fails when the p-value is below this.
+
+    >>> check([[1.0, 0.0], [0.0, 1.0]], [2000, 2000], [2000, 2000]).passed
+    True
+    """
+    if not isinstance(significance, Real) or not 0 < significance < 1:
+        raise InputError(f"significance is {significance!r}; it must be between 0 and 1")
+    limit = solve(surplus, n, m, shocks, singles=singles)
+    cells = limit.surplus.size
+    memory.require(100.0 * cells**2, f"the noise of {cells:,} cells", "check fewer types")
+    drawn = shocks if simulated_shocks is None else simulated_shocks
+    market = Market.simulate(surplus, n, m, drawn, seed, draws, scheme="plain", singles=singles)
+    x_weight, y_weight = (
+        np.ones(len(people)) if draws is None else people / draws for people in (market.n, market.m)
+    )
+    covariance = _covariance(limit, shocks, x_weight, y_weight)
+
+    # A cell moves in steps of its heavier individuals, so measure it in those.
+    step = np.maximum(x_weight[:, None], y_weight).ravel()
+    variance = np.diag(covariance)
+    judged = variance > _LEAST_VARIANCE * step**2
+    if not judged.any():
+        raise InputError(
+            "no cell has enough simulated individuals to judge; raise n and m, or raise draws"
+        )
+    simulated = solving.solve(market).matching
+    difference = (simulated.couples - limit.matching.couples).ravel()[judged]
+    z = np.full(cells, np.nan)
+    z[judged] = difference / np.sqrt(variance[judged])
+
+    # The margins all but fix some sums of cells, which are then as lumpy as a sparse cell.
+    step = step[judged]
+    variances, axes = np.linalg.eigh(covariance[np.ix_(judged, judged)] / np.outer(step, step))
+    kept = variances > _LEAST_VARIANCE
+    statistic = ((difference / step @ axes[:, kept]) ** 2 / variances[kept]).sum()
+    test = ChiSquaredTest.of(statistic, kept.sum())
+    return LogitCheck(
+        simulated, limit.matching, z.reshape(limit.surplus.shape), test, float(significance)
+    )
+
+
+def _covariance(
+    limit: Equilibrium, shocks: ShocksLike, x_weight: np.ndarray, y_weight: np.ndarray
+) -> np.ndarray:
+    """(cells, cells) Each type's choices are multinomial, and transfers absorb part of that."""
+    matching, blocks = limit.matching, []
+    for couples, singles, weight in (
+        (matching.couples, matching.x_singles, x_weight),
+        (matching.couples.T, matching.y_singles, y_weight),
+    ):
+        counts = np.column_stack([singles, couples])
+        people = counts.sum(axis=1, keepdims=True)
+        shares = counts / np.where(people > 0, people, 1)
+        spread = np.sqrt(counts * weight[:, None])[:, None]
+        blocks.append(block_diagonal((np.eye(counts.shape[1]) - shares[..., None]) * spread))
+    demand = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
+    noise = Shifts(demand, np.zeros((len(x_weight) + len(y_weight), demand.shape[1])))
+    response = response_at(both_sides(shocks), limit.surplus, limit.transfers, matching)
+    effects = response.propagate(shifts=noise)[0]
+    return effects @ effects.T

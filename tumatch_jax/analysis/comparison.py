@@ -1,0 +1,73 @@
+"""The same data and basis under several distributions of tastes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from ..estimation.estimator import estimate
+from ..model.matching import Matching
+from ..model.shocks import ShocksLike, both_sides
+from ..reports.side_by_side import side_by_side
+from ..results.fit import ChiSquaredTest, Fit
+from ..results.rendering import Table
+from ..support.errors import InputError
+from .counterfactuals import counterfactual
+from .specification import NothingToTestError, specification_test
+
+_OUTCOMES = ("total", "x_marriage_rate", "y_marriage_rate", "x_utility", "y_utility", "couples")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """Fits by name, each with its specification test (None where nothing can be tested).
+
+    Each family has its own unit of utility, so compare fit and counterfactual matchings across
+    columns, and coefficients only as ratios.
+    """
+
+    fits: dict[str, Fit]
+    tests: dict[str, ChiSquaredTest | None]
+
+    def summary(self) -> Table:
+        """The estimates side by side."""
+        tests = {name: test for name, test in self.tests.items() if test}
+        rows = {
+            "Specification test": {
+                k: f"{t.statistic:.1f} ({t.df:.1f} df)" for k, t in tests.items()
+            },
+            "Its p-value": {name: f"{test.p_value:.3f}" for name, test in tests.items()},
+        }
+        return side_by_side(self.fits, extra_rows=rows if tests else None)
+
+    def counterfactual(self, **change: Any) -> dict[str, pd.DataFrame]:
+        """`tm.counterfactual` under every fit: its frames by name, with the fits side by side."""
+        results = {name: counterfactual(fit, **change) for name, fit in self.fits.items()}
+        return {
+            outcome: pd.concat({name: getattr(r, outcome) for name, r in results.items()}, axis=1)
+            for outcome in _OUTCOMES
+        }
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary().to_html()
+
+
+def compare(
+    data: Matching, basis: Any, shocks: Mapping[str, ShocksLike], **options: Any
+) -> Comparison:
+    """Estimate and test one model per entry of `shocks`. `options` go to `estimate`."""
+    if not isinstance(shocks, Mapping) or not shocks:
+        raise InputError('shocks must be a dict by name, such as {"logit": tm.Logit(), ...}')
+    pairs = {name: both_sides(family) for name, family in shocks.items()}
+    fits = {name: estimate(data, basis, pair, **options) for name, pair in pairs.items()}
+    tests: dict[str, ChiSquaredTest | None] = {}
+    for name, fit in fits.items():
+        try:
+            tests[name] = specification_test(fit)
+        except NothingToTestError:
+            tests[name] = None
+    return Comparison(fits, tests)

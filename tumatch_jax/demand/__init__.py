@@ -1,0 +1,1 @@
+"""What estimators need from a market, whoever provides it."""

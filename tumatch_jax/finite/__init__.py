@@ -1,0 +1,1 @@
+"""Markets of drawn individuals, solved exactly."""

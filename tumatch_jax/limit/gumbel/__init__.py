@@ -1,0 +1,1 @@
+"""Logit and nested logit, in closed form."""

@@ -1,0 +1,1 @@
+"""What a user states: matchings, markets, shocks and bases."""

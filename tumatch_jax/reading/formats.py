@@ -1,0 +1,79 @@
+"""Stata files and xlsx workbooks, through pandas and openpyxl."""
+
+import io
+import warnings
+from collections.abc import Collection
+from itertools import islice
+from typing import Any
+
+import pandas as pd
+
+from ..support import inputs
+from ..support.errors import InputError, import_extra
+from .cells import column_key, key, readings
+
+
+def stata(content: bytes, columns: Collection[str] | None) -> pd.DataFrame:
+    """The data set, in which all but `columns` may be left blank."""
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        # pandas refuses repeated value labels, which surveys have in variables of no interest.
+        wanted = {column_key(column) for column in columns or ()}
+        names = list(reader.variable_labels())
+        used = [name for name in names if column_key(name) in wanted]
+        return reader.read(columns=used or None).reindex(columns=names)
+
+
+def worksheet(
+    content: bytes, file: str, sheet: str | int | None, columns: Collection[str] | None
+) -> tuple[dict[int, Any], str]:
+    """A sheet's values by row number, and its name for messages."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
+        pages = _pages(content, data_only=False)
+        found = _candidates(pages, sheet, columns)
+        if len(found) != 1:
+            titles = inputs.listed([page.title for page in pages], 20)
+            raise InputError(f"{file} has the sheets {titles}; pass one of them as sheet=")
+        name = f"{file}#{pages[found[0]].title}" if len(pages) > 1 else file
+        rows = list(pages[found[0]].rows)
+        formulas = [
+            (i, j)
+            for i, row in enumerate(rows)
+            for j, cell in enumerate(row)
+            if cell.data_type == "f"
+        ]
+        if formulas:  # never evaluated: the workbook holds their last results
+            rows = list(_pages(content, data_only=True)[found[0]].rows)
+    for i, j in formulas:
+        if rows[i][j].value is None and rows[i][j].data_type == "n":
+            raise InputError(
+                f"{name}, row {i + 1}: a formula has no saved result; "
+                "open the file in a spreadsheet program and save it"
+            )
+    return {i + 1: [cell.value for cell in row] for i, row in enumerate(rows)}, name
+
+
+def _pages(content: bytes, data_only: bool) -> list[Any]:
+    openpyxl = import_extra("openpyxl", "excel")
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=data_only)
+    for page in book.worksheets:
+        page.reset_dimensions()  # some programs state a wrong size
+    return book.worksheets
+
+
+def _candidates(
+    pages: list[Any], sheet: str | int | None, columns: Collection[str] | None
+) -> list[int]:
+    """The sheet that was named, else the visible ones that have the columns, or any numbers."""
+    if isinstance(sheet, str):
+        return [k for k, page in enumerate(pages) if key(page.title) == key(sheet)]
+    if sheet is not None or len(pages) == 1:
+        return [k for k in range(len(pages)) if sheet in (k, None)]
+
+    def holds_data(page: Any) -> bool:
+        cells = [cell for row in islice(page.values, 100) for cell in row if cell is not None]
+        if columns:
+            return set(map(column_key, columns)) <= set(map(column_key, cells))
+        return any(readings(cell) or str(cell).startswith("=") for cell in cells)
+
+    return [k for k, page in enumerate(pages) if page.sheet_state == "visible" and holds_data(page)]

@@ -1,0 +1,283 @@
+"""Find the title, the labels and the numbers in a cross-table or a list of values."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..support.errors import InputError
+from . import labels
+from .cells import (
+    each,
+    is_spreadsheet_error,
+    is_text,
+    is_total,
+    key,
+    may_be_missing,
+    readings,
+    tidy,
+)
+from .sheets import Sheet, has_row_labels
+
+_NAME_THEM = "pass x= and y=, the names of the attributes down the side and across the top"
+
+
+@dataclass(frozen=True)
+class Axis:
+    """The labels along one edge of a table: a row of `sheet` per type, a column per attribute."""
+
+    sheet: Sheet
+    names: list[str | None]
+
+    def index(self, kept: np.ndarray) -> pd.Index:
+        sheet, names = self.sheet[kept], self.names
+        if not len(sheet):
+            raise InputError(f"{sheet.name} has no types; check that it is the right file")
+        if not names:
+            return pd.RangeIndex(len(sheet))
+        if "\ufffd" in str(names):
+            raise sheet.error(0, f"{names} has an unreadable name")
+        if not sheet.filled.all():
+            raise sheet.error((~sheet.filled).any(1).argmax(), "a label is blank; fill it in")
+        parts = [tidy(cell).split("|") for cell in sheet.cells[:, 0]]
+        if sheet.cells.shape[1] == 1 and {len(part) for part in parts} == {len(parts[0])} != {1}:
+            sheet = replace(sheet, cells=np.array(parts, dtype=object))
+            names = (
+                names if len(names) > 1 else [tidy(n) or None for n in (names[0] or "").split("|")]
+            )
+            names = names if len(names) == len(parts[0]) else [None] * len(parts[0])
+        if len(names) != sheet.cells.shape[1]:
+            raise sheet.error(0, f"the labels do not have the {len(names)} attributes named")
+        levels = labels.respell([labels.read_levels(sheet, k) for k in range(len(names))])
+        index = labels.make_index(levels, names)
+        if index.has_duplicates:
+            row = index.duplicated().argmax()
+            raise sheet.error(
+                row,
+                f"the label {index[[row]].tolist()[0]!r} is repeated; give each type one label, "
+                f"or for several attributes {_NAME_THEM}",
+            )
+        return index
+
+
+def cross_table(sheet: Sheet, x: Any = None, y: Any = None) -> tuple[Sheet, Axis, Axis]:
+    """The block of numbers, the labels of its rows and those of its columns."""
+    x_names = None if x is None else labels.name_list(x, "x")
+    y_names = x_names if y is None else labels.name_list(y, "y")
+    if sheet.frame is not None:
+        body, down, across = _declared(sheet, sheet.frame, x_names)
+    else:
+        body, down, across = _found(trimmed(sheet), x_names, y_names)
+    if not body.cells.size:
+        raise InputError(f"{sheet.name} has no table of numbers; check that it is the right file")
+    for axis, names in ((down, x_names), (across, y_names)):
+        if names and axis.names:
+            axis.names[:] = names
+    if len(down.names) == len(across.names) and not any(across.names):
+        shared = set(map(key, down.sheet.cells.ravel())) & set(map(key, across.sheet.cells.ravel()))
+        if any(not is_total(label) for label in shared - {""}):  # the same attributes, named once
+            across.names[:] = down.names
+    return body, down, across
+
+
+def trimmed(sheet: Sheet) -> Sheet:
+    """Without the title above the table and the blank columns in and around it."""
+    if sheet.frame is not None:
+        return sheet
+    filled = sheet.filled
+    used = np.flatnonzero(filled[len(sheet) // 2 :].any(0))
+    by_spaces = sheet.delimiter == " "
+    width = int(np.median(sheet.lengths[len(sheet) // 2 :])) if by_spaces else used[-1] + 1
+    top = 0
+    while top < len(sheet) - 1:
+        row, length, places = sheet.cells[top], sheet.lengths[top], np.flatnonzero(filled[top])
+        first = row[places[0]]
+        if is_spreadsheet_error(first) or (len(used) == 1 and may_be_missing(first)):
+            raise sheet.error(top, f"{tidy(first)!r} is not a number; correct the cell")
+        lone = len(places) == 1 and (places[0] <= used[0] or len(used) > 2)
+        if length == width - 1 and not lone and _lacks_corner(sheet[top:]):
+            sheet.cells[top], sheet.lengths[top] = np.roll(row, 1), width
+            break
+        # A caption for each edge, or "Date:" beside a date, above the real header.
+        caption = len(places) == 2 and len(used) > 2 and places[-1] == used[1]
+        ragged = length < width or (by_spaces and length > width)
+        is_title = any(map(is_text, row)) and (lone or ragged or (caption and _heads(sheet, top)))
+        if not is_title and key(first).split()[0] != "#":
+            break
+        top += 1
+    sheet = sheet[top:]
+    return replace(sheet, cells=sheet.cells[:, sheet.filled.any(0)])
+
+
+def _heads(sheet: Sheet, row: int) -> bool:
+    """Whether the rows below `row` start with more captions or a header that needs no other."""
+    below = sheet.cells[row + 1]
+    return (not _repeats(below[1:]) and any(map(is_text, below[1:]))) or key(
+        sheet.cells[row, 0]
+    ).endswith(":")
+
+
+def _lacks_corner(sheet: Sheet) -> bool:
+    """Whether the first row, a field short, is a header as R writes it, and not a title."""
+    header = sheet.cells[0, : sheet.lengths[0]]
+    if sheet.lengths[1] != len(header) + 1 or any(map(is_text, sheet.cells[1, 1:])):
+        return False
+    if set(map(key, header)) & set(map(key, sheet.cells[1:, 0])):
+        return True
+    if not is_text(sheet.cells[1, 0]):
+        return False
+    raise sheet.error(0, "it is a field short; delete it if it is a title, else add a corner cell")
+
+
+def _declared(sheet: Sheet, frame: pd.DataFrame, x: list[str] | None) -> tuple[Sheet, Axis, Axis]:
+    header, body = sheet.cells[0], sheet[sheet.rows > 0]
+    columns = frame.columns
+    if has_row_labels(frame):
+        left = frame.index.nlevels
+    else:
+        left = _declared_label_columns(sheet, x)
+        columns = columns[left:]
+    plain = columns.names == [None] and [tidy(name) for name in columns] == [
+        str(k) for k in range(len(columns))
+    ]
+    top = np.array(
+        [list(columns.get_level_values(k)) for k in range(columns.nlevels)], dtype=object
+    ).T
+    rows = np.zeros(len(columns), dtype=int)
+    across = replace(
+        sheet,
+        cells=np.where(each(lambda c: bool(tidy(c)), top), top, np.array(None)),
+        rows=rows,
+        lengths=rows,
+    )
+    y_names = (
+        [] if plain and not left else [labels.attribute_name(name, "y") for name in columns.names]
+    )
+    x_names = [labels.attribute_name(name, "x") for name in header[:left]]
+    down = Axis(replace(body, cells=body.cells[:, :left]), x_names)
+    return replace(body, cells=body.cells[:, left:]), down, Axis(across, y_names)
+
+
+def _declared_label_columns(sheet: Sheet, x: list[str] | None) -> int:
+    """How many leading columns hold the labels of a frame that has none in its index."""
+    header, cells = sheet.cells[0], sheet.cells[1:]
+    left = _text_columns(cells)
+    if x and not _is_compound(cells):
+        named = key(labels.attribute_name(header[0], "x")) == key(x[0])
+        return len(x) if left or named else 0
+    if left or not is_text(header[0]) or len(header) == 1:
+        return left
+    if readings(header[1]):
+        return 1
+    steps = np.diff(sheet[1:].numbers(0))
+    if len(steps) > 1 and steps[0] > 0 and (steps == steps[0]).all():
+        name = tidy(header[0])
+        raise sheet.error(
+            0, f"the column {name!r} may be labels or values; pass x={name!r}, or label the rows"
+        )
+    return 0
+
+
+def _found(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[Sheet, Axis, Axis]:
+    cells = sheet.cells
+    plain = readings(cells[0, 0]) and not any(map(is_text, cells[0]))
+    if plain and (x or y):
+        raise sheet.error(0, "the table has no labels to name; leave x= and y= out")
+    top, left, below = (0, 0, 0) if plain else _edges(sheet, x, y)
+    body = sheet[below:]
+    corner = [tidy(cell) for cell in cells[below - 1, :left]] if below else []
+    y_names: list[Any] = [None] * top
+    if below > top:  # pandas names each header row beside it
+        y_names = [next(filter(None, map(tidy, row[:left])), None) for row in cells[:top]]
+    elif top == left == 1 and len(body) and cells.shape[1] > 1:
+        if not x:
+            _refuse_unclear_edges(sheet)
+        if len(halves := re.split(r"\s*[\\/]\s*", corner[0])) == 2:
+            corner, y_names = halves[:1], halves[1:]
+    header = unmerged(cells[:top, left:].T)
+    if top > 1 and not y:  # a row that says one thing over every column is a caption
+        varies = [len(set(map(key, row))) > 1 or len(row) == 1 for row in header.T]
+        header, y_names = header[:, varies], list(compress(y_names, varies))
+    rows = np.full(cells.shape[1] - left, sheet.rows[max(top - 1, 0)])
+    across = replace(sheet, cells=header, rows=rows, lengths=rows)
+    down = replace(body, cells=unmerged(body.cells[:, :left]))
+    return (
+        replace(body, cells=body.cells[:, left:]),
+        Axis(down, [labels.attribute_name(name, "x") for name in corner]),
+        Axis(across, [labels.attribute_name(name, "y") for name in y_names]),
+    )
+
+
+def _refuse_unclear_edges(sheet: Sheet) -> None:
+    """Numbers along an edge are labels only if nothing else explains them."""
+    edges = sheet.cells[1:, 0], sheet.cells[0, 1:]
+    down, across = (
+        [next(iter(readings(c).values())) for c in edge if readings(c)] for edge in edges
+    )
+    numeric = [bool(readings(edge[0])) for edge in edges]
+    ordered = all(len(set(np.sign(np.diff(edge)))) < 2 for edge in (down, across))
+    if all(numeric):  # else it may be a plain table with a bad first cell
+        clear = set(down) == set(across) or (ordered and bool(set(down) & set(across)))
+    else:
+        clear = not any(numeric) or not sheet.filled[0, 0]
+    if not clear:
+        raise sheet.error(
+            0,
+            "the numbers in the first row or column may be labels or values; correct the first "
+            f"cell of a plain table, or label both edges and {_NAME_THEM}",
+        )
+
+
+def _edges(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[int, int, int]:
+    """How many header rows and label columns there are, and the first row of numbers."""
+    cells, filled = sheet.cells, sheet.filled
+    for row in range(1, min(len(sheet) - 1, 6)):
+        # pandas gives the names of the label columns a row of their own, under several headers.
+        left = int(filled[row].sum())
+        named = filled[row, :left].all() and all(map(is_text, cells[row, :left]))
+        if row > 1 and left < cells.shape[1] and named and _repeats(cells[0, left:]):
+            return row, left, row + 1
+    left = max(1, int(filled[0].argmax()), _text_columns(cells[len(sheet) // 2 :]))
+    if x and not _is_compound(cells[len(sheet) // 2 :]):
+        left = len(x)
+    if y and not _is_compound(cells[:1, left:].T):
+        return len(y), left, len(y)
+    top = 1
+    while (
+        top < len(sheet) - 1
+        and not filled[top - 1, :left].any()
+        and left > 1
+        and _repeats(cells[top - 1, left:])
+        and top < left
+    ):
+        top += 1
+    return top, left, top
+
+
+def _repeats(row: np.ndarray) -> bool:
+    keys = [key(cell) for cell in row]
+    return "" in keys or len(set(keys)) < len(keys)
+
+
+def _is_compound(cells: np.ndarray) -> bool:
+    return bool(cells.size) and any("|" in tidy(cell) for cell in cells[:, 0])
+
+
+def _text_columns(cells: np.ndarray) -> int:
+    """How many columns there are up to the last that holds text and no number."""
+    text = each(is_text, cells).any(0) & ~each(lambda cell: bool(readings(cell)), cells).any(0)
+    return int(np.flatnonzero(np.asarray(text)[:-1]).max(initial=-1)) + 1
+
+
+def unmerged(cells: np.ndarray) -> np.ndarray:
+    """Repeat an outer label over the blanks that a merged cell leaves."""
+    cells = cells.copy()
+    for row in range(1, len(cells)):
+        for column in range(cells.shape[1] - 1):
+            if cells[row, column] is not None or not any(map(tidy, cells[row, column:])):
+                break
+            cells[row, column] = cells[row - 1, column]
+    return cells

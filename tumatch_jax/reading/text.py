@@ -1,0 +1,107 @@
+"""From the bytes of a text file to rows of fields."""
+
+import codecs
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Iterator
+
+from ..support.errors import InputError
+from .cells import is_text, readings
+
+_MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_DELIMITERS = "\t;,|"  # by priority: commas also occur in numbers, and bars in labels
+_SAMPLE = 100_000  # characters that decide the delimiter
+
+
+def decode(content: bytes, encoding: str | None, file: str) -> str:
+    """The text. Bytes of an unstated code page become U+FFFD, and are refused only where used."""
+    stated = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
+    if stated is None and content[:200].count(0) > len(content[:200]) / 4:
+        stated = (
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        )
+    try:
+        text = content.decode(stated or "utf-8", "strict" if stated else "replace")
+    except (LookupError, TypeError):
+        raise InputError(f"encoding is {encoding!r}; name a code page, such as 'cp1252'") from None
+    except UnicodeDecodeError as error:
+        row = content.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"{file}, row {row}: this is not {stated} text; pass the encoding it was saved in"
+        ) from None
+    if "\0" in text:
+        raise InputError(f"{file} is not a table; save it as CSV, xlsx, Stata or Parquet")
+    return re.sub("\r+\n?", "\n", text).rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+
+
+def split(text: str, file: str, decimal: str | None) -> tuple[dict[int, list[str]], str]:
+    """The fields by line number, and the delimiter (a space stands for any run of spaces)."""
+    rows, line = {}, 1
+    try:
+        if declared := re.match(r'"?sep=([^"\n])"?.*', text, re.IGNORECASE):
+            text, delimiter = text[declared.end() :], declared[1]
+        else:
+            delimiter = _delimiter(text[: max(text.find("\n", _SAMPLE), _SAMPLE)], decimal)
+        for last_line, fields in _records(text, delimiter):
+            if last_line > line and any(field.count(delimiter) > 1 for field in fields):
+                raise csv.Error("a quotation mark swallows the rows below it")
+            rows[line], line = fields, last_line + 1
+        if rows and text.count('"') % 2 and "\n" in "".join(rows[max(rows)]):
+            line = max(rows)
+            raise csv.Error("a quotation mark is never closed")
+    except csv.Error as error:
+        raise InputError(f"{file}, row {line}: {error}; correct the quoting") from None
+    return rows, delimiter
+
+
+def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+    if delimiter == " ":
+        text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    for fields in reader:
+        yield reader.line_num, fields
+
+
+def _delimiter(sample: str, decimal: str | None) -> str:
+    """The delimiter that cuts most lines into equally many fields."""
+    lines = [line for line in sample.split("\n") if line.strip() and not line.startswith("#")]
+    lower = lines[len(lines) // 2 :]  # below any title
+    values = [line for line in lines if not is_text(line)]
+    if (
+        all(map(readings, lower))
+        and len({(line.count(","), len(line.split())) for line in values}) > 1
+    ):
+        return "\t"  # one column, of numbers such as 1,050,961 and 977,165
+    scores = {}
+    for delimiter in _DELIMITERS:
+        if delimiter == "," and _commas_are_in_numbers(lines, decimal):
+            continue
+        widths = [len(row) for _, row in _records("\n".join(lines), delimiter) if len(row) > 1]
+        if (
+            len(widths) >= len(lines) / 2 - 1
+            and widths
+            and any(delimiter in line for line in lower)
+        ):
+            scores[delimiter] = max(Counter(widths).values())
+    return next(
+        (name for name, score in scores.items() if score >= 0.7 * max(scores.values())), " "
+    )
+
+
+def _commas_are_in_numbers(lines: list[str], decimal: str | None) -> bool:
+    """Whether lines such as `1,5 2,25` hold two numbers and not three."""
+    split_lines = [line.split() for line in lines if "," in line]
+    for position, words in enumerate(split_lines):
+        for word in words:
+            in_title = position == 0 and word.endswith(",") and len(split_lines) > 1
+            if "," in word and not readings(word) and not in_title:
+                return False
+    return decimal == "," or sum(len(words) > 1 for words in split_lines) > len(split_lines) / 2

@@ -1,0 +1,138 @@
+"""Save and load results: a ZIP archive of one JSON document and its arrays."""
+
+import dataclasses
+import io
+import json
+import os
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import __version__
+from ..model.matching import Matching
+from ..model.shocks import Shocks, ShocksLike, both_sides
+from ..model.shocks.free import free_parameters, substitute
+from ..results.equilibrium import Equilibrium
+from ..results.fit import Fit
+from ..results.tables import describe, family
+from ..support import atomic, inputs
+from ..support.errors import InputError
+from .values import UnsavedShocks, decode, encode
+
+FORMAT = "tumatch-jax"
+VERSION = 1
+_DOCUMENT = "result.json"
+
+
+def save(result: Equilibrium | Fit | Matching, path: str | os.PathLike[str]) -> None:
+    """Write a result to one file, whole or not at all. The usual suffix is `.tumatch`.
+
+    The file holds every field, and so the seed, draws, scheme, shocks and software versions. Of
+    your own `Shocks` class it holds only a description.
+    """
+    if not isinstance(result, Equilibrium | Fit | Matching):
+        raise InputError(
+            f"result is a {type(result).__name__}; call tm.save(result, path) "
+            "with an Equilibrium, a Fit or a Matching"
+        )
+    content, arrays = encode(result)
+    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "result": content}
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
+        for name, array in arrays.items():
+            with archive.open(name, "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    atomic.write_bytes(path, buffer.getvalue())
+
+
+def load(path: str | os.PathLike[str], shocks: ShocksLike | None = None) -> Any:
+    """Read the `Equilibrium`, `Fit` or `Matching` that `save` wrote. Nothing in it is evaluated.
+
+    Args:
+        shocks: for a result made with your own `Shocks` class, the shocks as you passed them
+            then, `Free` markers included. Without them the result can be read but not drawn from.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is a {type(path).__name__}; pass the name of a file")
+    try:
+        content = Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    result = _read(content, path)
+    return result if shocks is None else _with_shocks(result, shocks, path)
+
+
+def _read(content: bytes, path: object) -> Any:
+    foreign = InputError(f"{path} is not a result saved by tumatch-jax; pass a file from tm.save")
+    if not b"PK\x03\x04".startswith(content[:4]):
+        raise foreign
+    try:
+        archive = zipfile.ZipFile(io.BytesIO(content))
+        document = json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else None
+    except Exception as error:  # zipfile and zlib report damage in many ways
+        raise _damaged(path, error) from error
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise foreign
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise InputError(
+            f"{path} is in format version {version}, written by the newer tumatch-jax "
+            f"{document.get('written_by')}; this one reads up to version {VERSION}: upgrade it"
+        )
+
+    def read_array(name: str) -> np.ndarray:
+        # Reading the member to its end verifies its checksum.
+        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+
+    try:
+        if version != VERSION:
+            raise ValueError(f"its version is {version!r}")
+        result = decode(document["result"], read_array)
+        if not isinstance(result, Equilibrium | Fit | Matching):
+            raise ValueError("it holds no result")
+    except Exception as error:
+        raise _damaged(path, error) from error
+    return result
+
+
+def _damaged(path: object, error: Exception) -> InputError:
+    return InputError(f"{path} is truncated or damaged ({error}); copy it again or save it anew")
+
+
+def _with_shocks(result: Any, shocks: ShocksLike, path: object) -> Any:
+    """The result with the user's own distributions in place of their descriptions."""
+    settings = getattr(result, "settings", {})
+    saved = result.specification if isinstance(result, Fit) else settings.get("shocks", ())
+    if not any(isinstance(side, UnsavedShocks) for side in saved):
+        raise InputError(f"{path} uses no Shocks class of your own; leave out shocks=")
+    sides = []
+    for old, new in zip(saved, both_sides(shocks), strict=True):
+        # A pair is taken whole, since a marker may tie a built-in side to the user's own.
+        keep = isinstance(shocks, Shocks) and not isinstance(old, UnsavedShocks)
+        sides.append(old if keep else _checked(new, old, path))
+    pair = both_sides(sides)
+    if not isinstance(result, Fit):
+        return dataclasses.replace(result, settings={**settings, "shocks": pair})
+    names = tuple(parameter.name for parameter in free_parameters(pair))
+    if names != result.shock_names:
+        raise InputError(
+            f"shocks has the free parameters [{inputs.listed(names)}], but {path} estimated "
+            f"[{inputs.listed(result.shock_names)}]; pass the shocks as you did to estimate"
+        )
+    estimated = substitute(pair, result.shock_params)
+    return dataclasses.replace(result, specification=pair, shocks=estimated)
+
+
+def _checked(new: Shocks, old: Shocks, path: object) -> Shocks:
+    message = f"shocks is {describe(new)}, but {path} was made with {describe(old)}"
+    if family(new) != family(old):
+        raise InputError(f"{message}; pass the same class")
+    # Only a warning: how a parameter prints may change with the version of NumPy or JAX.
+    if len({re.sub(r" at 0x\w+", "", describe(side)) for side in (new, old)}) > 1:
+        warnings.warn(message, stacklevel=4)
+    return new

@@ -1,0 +1,201 @@
+"""Results as JSON values and numeric arrays, and back. docs/results.md defines the format.
+
+A file can name only the kinds listed here, so reading one never imports or runs anything.
+Files already written must stay readable: add kinds and optional fields, and change none.
+"""
+
+import dataclasses
+import datetime
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..model.matching import Matching, labelled_matching
+from ..model.shocks import AttributeShocks, Free, Logit, NestedLogit, Probit, Shocks
+from ..model.shocks.free import Multiple, free_parameters
+from ..results.equilibrium import Assignment, Equilibrium
+from ..results.fit import ChiSquaredTest, Fit
+from ..results.tables import describe
+from ..support.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class UnsavedShocks(Shocks):
+    """Stands for a user's own distribution, whose code a file does not hold."""
+
+    description: str
+    markers: list[Any]  # its free parameters, so that the fit's count of them still holds
+
+    def draw(self, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
+        raise InputError(
+            f"the shocks {self.description} are your own class, which a saved file only describes; "
+            "to draw from them, pass them in: tm.load(path, shocks=...)"
+        )
+
+    def __repr__(self) -> str:
+        return self.description
+
+
+_RECORDS: dict[str, Any] = {
+    "Equilibrium": Equilibrium,
+    "Assignment": Assignment,
+    "Fit": Fit,
+    "ChiSquaredTest": ChiSquaredTest,
+    "Logit": Logit,
+    "NestedLogit": NestedLogit,
+    "Probit": Probit,
+    "AttributeShocks": AttributeShocks,
+    "Multiple": Multiple,
+    "UnsavedShocks": UnsavedShocks,
+}
+_KINDS = {record: kind for kind, record in _RECORDS.items()}
+_MATCHING = ("couples", "x_singles", "y_singles", "x_labels", "y_labels", "has_singles")
+
+
+def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
+    return np.fromiter(items, object, len(items)).reshape(shape)
+
+
+def _frame(columns: pd.Index, index: pd.Index, values: list[pd.Index]) -> pd.DataFrame:
+    series = {k: pd.Series(column, index) for k, column in enumerate(values)}
+    return pd.DataFrame(series, index).set_axis(columns, axis=1)
+
+
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    **_RECORDS,
+    "Matching": labelled_matching,
+    "float": lambda text: float(text),
+    "tuple": lambda items: tuple(items),
+    "dict": lambda items: dict(items),
+    "objects": _objects,
+    "interval": pd.Interval,
+    "timestamp": lambda text: pd.Timestamp(text),
+    "date": lambda text: datetime.date.fromisoformat(text),
+    "index": lambda values, dtype, name: pd.Index(values, dtype, name=name, tupleize_cols=False),
+    "range_index": pd.RangeIndex,
+    "multi_index": pd.MultiIndex,
+    "interval_index": pd.IntervalIndex.from_arrays,
+    "categorical_index": lambda codes, categories, ordered, name: pd.CategoricalIndex(
+        pd.Categorical.from_codes(codes, categories, ordered), name=name
+    ),
+    "series": lambda values, index: pd.Series(values, index),
+    "frame": _frame,
+}
+
+
+def _index_parts(index: pd.Index) -> tuple[str, dict[str, Any]]:
+    def named(*attributes: str) -> dict[str, Any]:
+        return {name: getattr(index, name) for name in (*attributes, "name")}
+
+    if isinstance(index, pd.MultiIndex):
+        return "multi_index", {n: list(getattr(index, n)) for n in ("levels", "codes", "names")}
+    if isinstance(index, pd.RangeIndex):
+        return "range_index", named("start", "stop", "step")
+    if isinstance(index, pd.CategoricalIndex):
+        return "categorical_index", named("codes", "categories", "ordered")
+    if isinstance(index, pd.IntervalIndex):
+        return "interval_index", named("left", "right", "closed")
+    if isinstance(index.dtype, np.dtype):
+        values = index.to_numpy()
+    else:
+        values = index.astype(str) if isinstance(index, pd.PeriodIndex) else index
+        values = values.tolist()
+    return "index", {"values": values, "dtype": str(index.dtype), **named()}
+
+
+def _parts(value: Any) -> tuple[str, dict[str, Any]]:
+    """The kind of a value, and the arguments from which its builder makes it again."""
+
+    def column(series: pd.Series) -> pd.Index:
+        return pd.Index(series, dtype=series.dtype, tupleize_cols=False)
+
+    if type(value) in _KINDS:
+        return _KINDS[type(value)], _fields(value)
+    match value:
+        case Shocks():
+            markers = [parameter.marker for parameter in free_parameters((value, value))]
+            return "UnsavedShocks", {"description": describe(value), "markers": markers}
+        case Matching():
+            return "Matching", {name: getattr(value, name) for name in _MATCHING}
+        case float():
+            return "float", {"text": str(value)}
+        case tuple():
+            return "tuple", {"items": list(value)}
+        case Mapping():
+            return "dict", {"items": [list(pair) for pair in value.items()]}
+        case np.ndarray():
+            return "objects", {"items": list(value.ravel()), "shape": list(value.shape)}
+        case pd.Interval():
+            return "interval", {"left": value.left, "right": value.right, "closed": value.closed}
+        case datetime.date():
+            kind = "timestamp" if isinstance(value, datetime.datetime) else "date"
+            return kind, {"text": value.isoformat()}
+        case pd.Index() | pd.api.extensions.ExtensionArray():
+            return _index_parts(value if isinstance(value, pd.Index) else pd.Index(value))
+        case pd.Series():
+            return "series", {"values": column(value), "index": value.index}
+        case pd.DataFrame():
+            values = [column(series) for _, series in value.items()]
+            return "frame", {"columns": value.columns, "index": value.index, "values": values}
+    raise InputError(
+        f"cannot save {value!r}, a {type(value).__name__}; labels and parameters must be numbers, "
+        "text, dates or intervals"
+    )
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
+
+
+def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
+    """A JSON value, and the arrays that it names."""
+    arrays: dict[str, np.ndarray] = {}
+    markers: dict[Free, int] = {}
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, np.number | np.bool_ | np.str_):
+            value = value.item()
+        if value is None or value is pd.NA or value is pd.NaT:
+            return None
+        if isinstance(value, int | str) or (isinstance(value, float) and math.isfinite(value)):
+            return value
+        if isinstance(value, list | range):
+            return [visit(item) for item in value]
+        if isinstance(value, np.ndarray | jax.Array) and not np.dtype(value.dtype).hasobject:
+            name = f"{len(arrays)}.npy"
+            arrays[name] = np.asarray(value)
+            return {"kind": "array", "file": name}
+        if isinstance(value, Free):
+            kind, parts = "Free", {"id": markers.setdefault(value, len(markers)), **_fields(value)}
+        else:
+            kind, parts = _parts(value)
+        return {"kind": kind, **{name: visit(part) for name, part in parts.items()}}
+
+    return visit(result), arrays
+
+
+def decode(content: Any, read_array: Callable[[str], np.ndarray]) -> Any:
+    """The inverse of `encode`."""
+    markers: dict[int, Free] = {}
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, list):
+            return [visit(item) for item in value]
+        if not isinstance(value, dict):
+            return value
+        kind = value["kind"]
+        parts = {name: visit(part) for name, part in value.items() if name != "kind"}
+        if kind == "array":
+            return read_array(parts["file"])
+        if kind == "Free":
+            identity = parts.pop("id")  # one object in two places is one parameter
+            return markers.setdefault(identity, Free(**parts))
+        if kind not in _BUILDERS:
+            raise ValueError(f"it holds the unknown kind {kind!r}")
+        return _BUILDERS[kind](**parts)
+
+    return visit(content)

@@ -1,0 +1,1 @@
+"""Errors, argument checks, memory, threads, progress and atomic writes."""
