@@ -1,4 +1,5 @@
 from .model.basis import make_basis as make_basis
+from .model.markets import Markets as Markets
 from .model.matching import Matching as Matching
 from .model.shocks import AttributeShocks as AttributeShocks
 from .model.shocks import Free as Free

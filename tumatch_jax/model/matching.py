@@ -1,5 +1,7 @@
 """Who is matched with whom, counted by type."""
 
+import copy
+import itertools
 from typing import Any
 
 import numpy as np
@@ -7,6 +9,13 @@ import pandas as pd
 
 from ..support import inputs
 from ..support.errors import InputError
+from .formulas import evaluate_condition
+
+# A reader leaves this in `Matching.notes`; a fit repeats it unless it was given a sample size.
+FRACTIONAL_WEIGHTS = (
+    "The weights are not whole numbers, yet each unit of weight counts as one sampled household. "
+    "If they are survey weights, read them with survey_weight=, or give sample_size."
+)
 
 
 class Matching:
@@ -16,17 +25,41 @@ class Matching:
         couples: (X, Y) counts; rows are x types, columns are y types.
         x_singles, y_singles: (X,) and (Y,) counts. Leave both out when singles are not observed:
             the model then has no option of staying single.
+        forbidden: the pairs that cannot form, whose surplus is -inf. An (X, Y) table of booleans,
+            or a condition on both partners' attributes such as "clan_x == clan_y".
+        unreported: likewise, the cells whose couples exist but were not counted. Their entries in
+            `couples` must be 0 or NaN.
+        variances: for survey-weighted counts, each count's sampling variance, which is the sum of
+            its squared weights: a `Matching`, or (couples, x_singles, y_singles).
 
     Attributes:
         couples, x_singles, y_singles: read-only float64 arrays.
         has_singles: False for couples-only data, whose singles are zeros.
         x_labels, y_labels: the types, as pandas indexes whose levels are their attributes.
+        forbidden, unreported: (X, Y) booleans, or None if there are none.
+        variances: a `Matching`, or None.
+        notes: what the reader left out or doubts. Fits repeat them.
 
     >>> Matching([[3, 1], [0, 2]], [1, 1], [2, 0]).n
     array([5., 3.])
     """
 
-    def __init__(self, couples: Any, x_singles: Any = None, y_singles: Any = None) -> None:
+    # Defaults live on the class, so a plain matching has the state that sweep stores digested.
+    forbidden: np.ndarray | None = None
+    unreported: np.ndarray | None = None
+    variances: "Matching | None" = None
+    notes: tuple[str, ...] = ()
+
+    def __init__(
+        self,
+        couples: Any,
+        x_singles: Any = None,
+        y_singles: Any = None,
+        *,
+        forbidden: Any = None,
+        unreported: Any = None,
+        variances: Any = None,
+    ) -> None:
         if (x_singles is None) != (y_singles is None):
             raise InputError("give both x_singles and y_singles, or neither for couples-only data")
         xs, ys = inputs.table_labels(couples, "couples", x_singles, y_singles)
@@ -34,9 +67,43 @@ class Matching:
         self.has_singles = x_singles is not None
         if not self.has_singles:
             x_singles, y_singles = np.zeros(len(xs)), np.zeros(len(ys))
-        self.couples = inputs.frozen(inputs.counts(couples, "couples", xs, ys))
         self.x_singles = inputs.frozen(inputs.counts(x_singles, "x_singles", xs))
         self.y_singles = inputs.frozen(inputs.counts(y_singles, "y_singles", ys))
+        self._declare(inputs.aligned(couples, "couples", xs, ys), forbidden, unreported, variances)
+
+    def declare(
+        self, *, forbidden: Any = None, unreported: Any = None, variances: Any = None
+    ) -> "Matching":
+        """A copy that also knows these. Each is as in the constructor, and replaces the old one.
+
+        >>> Matching([[0, 4], [5, 0]]).declare(unreported="x == y").unreported.tolist()
+        [[True, False], [False, True]]
+        """
+        result = copy.copy(self)
+        given = {"forbidden": forbidden, "unreported": unreported, "variances": variances}
+        kept = (getattr(self, name) if new is None else new for name, new in given.items())
+        result._declare(self.couples, *kept)
+        return result
+
+    def _declare(
+        self, couples: np.ndarray, forbidden: Any, unreported: Any, variances: Any
+    ) -> None:
+        axes = self.x_labels, self.y_labels
+        for name, given in (("forbidden", forbidden), ("unreported", unreported)):
+            vars(self).pop(name, None)
+            if given is not None and (marked := _marked_cells(given, name, *axes)).any():
+                couples = np.where(marked & np.isnan(couples), 0, couples)
+                cure = f"but that cell is declared {name}; set its count to 0, or unmark it"
+                inputs.refuse(marked & (couples != 0), couples, "couples", cure, *axes)
+                setattr(self, name, inputs.frozen(marked))
+        self.couples = inputs.frozen(inputs.counts(couples, "couples", *axes))
+        if self.forbidden is not None and self.unreported is not None:
+            cure = "that cell is also forbidden; declare it one or the other"
+            inputs.refuse(
+                self.forbidden & self.unreported, self.unreported, "unreported", cure, *axes
+            )
+        if variances is not None:
+            self.variances = _checked_variances(variances, self)
 
     @classmethod
     def from_margins(cls, couples: Any, n: Any, m: Any) -> "Matching":
@@ -77,17 +144,11 @@ class Matching:
         rng = np.random.default_rng(inputs.whole_number(seed, "seed", 0))
         if self.households == 0:
             raise InputError("this matching has no households to sample from")
-        shares = np.concatenate([self.couples.ravel(), self.x_singles, self.y_singles])
+        shares = stacked(self)
         drawn = np.zeros_like(shares)
         # NumPy gives the last category what rounding leaves, so keep empty ones out.
         drawn[shares > 0] = rng.multinomial(size, shares[shares > 0] / shares.sum())
-        couples, x_singles, y_singles = np.split(
-            drawn, np.cumsum([self.couples.size, len(self.x_labels)])
-        )
-        couples = couples.reshape(self.couples.shape)
-        return labelled_matching(
-            couples, x_singles, y_singles, self.x_labels, self.y_labels, self.has_singles
-        )
+        return with_counts(self, drawn)
 
     def table(self, values: Any = None) -> pd.DataFrame:
         """The couples, or any other (X, Y) array, labelled by type."""
@@ -103,14 +164,20 @@ class Matching:
             parts += [inputs.attributes(self.x_labels, "x"), inputs.attributes(self.y_labels, "y")]
             totals += [self.x_singles, self.y_singles]
         frame = pd.concat([part.convert_dtypes() for part in parts], ignore_index=True)
-        return frame.assign(count=np.concatenate(totals))
+        frame["count"] = np.concatenate(totals)
+        if self.unreported is not None:
+            frame.loc[np.flatnonzero(self.unreported), "count"] = np.nan
+        if self.variances is not None:
+            frame["variance"] = stacked(self.variances)[: len(frame)]
+        return frame
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Matching):
             return NotImplemented
-        return self.has_singles == other.has_singles and all(
+        tables = ("couples", "x_singles", "y_singles", "forbidden", "unreported")
+        return (self.has_singles, self.variances) == (other.has_singles, other.variances) and all(
             np.array_equal(getattr(self, name), getattr(other, name))
-            for name in ("couples", "x_singles", "y_singles", "x_labels", "y_labels")
+            for name in (*tables, "x_labels", "y_labels")
         )
 
     def __repr__(self) -> str:
@@ -133,3 +200,68 @@ def labelled_matching(
     matching = Matching(couples, x_singles, y_singles) if has_singles else Matching(couples)
     matching.x_labels, matching.y_labels = x_labels, y_labels
     return matching
+
+
+def stacked(matching: Matching) -> np.ndarray:
+    """(X·Y + X + Y,) the count of each kind of household: couples by row, then singles."""
+    return np.concatenate([matching.couples.ravel(), matching.x_singles, matching.y_singles])
+
+
+def unstacked(values: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """The (X, Y, ...), (X, ...) and (Y, ...) parts of values by kind of household."""
+    cells = shape[0] * shape[1]
+    couples = values[:cells].reshape(*shape, *values.shape[1:])
+    return couples, values[cells : cells + shape[0]], values[cells + shape[0] :]
+
+
+def with_counts(matching: Matching, counts: np.ndarray) -> Matching:
+    """The same types and declared cells with other `stacked` counts, which are not checked."""
+    result = copy.copy(matching)
+    parts = unstacked(inputs.frozen(np.array(counts, float)), matching.couples.shape)
+    result.couples, result.x_singles, result.y_singles = parts
+    for name in ("variances", "notes"):
+        vars(result).pop(name, None)
+    return result
+
+
+def open_cells(matching: Matching) -> np.ndarray:
+    """(X, Y) the pairs that can form: both types have people, and the pair is not forbidden."""
+    populated = np.outer(matching.n > 0, matching.m > 0)
+    return populated if matching.forbidden is None else populated & ~matching.forbidden
+
+
+def reported_cells(matching: Matching) -> np.ndarray:
+    """(X, Y) the open cells whose count is data, even if it is zero."""
+    cells = open_cells(matching)
+    return cells if matching.unreported is None else cells & ~matching.unreported
+
+
+def _marked_cells(given: Any, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
+    table = evaluate_condition(given, name, xs, ys) if isinstance(given, str) else given
+    table = inputs.aligned(table, name, xs, ys)
+    inputs.refuse((table != 0) & (table != 1), table, name, "it must be True or False", xs, ys)
+    return table == 1
+
+
+def _checked_variances(given: Any, data: Matching) -> Matching:
+    xs, ys = data.x_labels, data.y_labels
+    if isinstance(given, Matching):
+        singles = (
+            pd.Series(given.x_singles, given.x_labels),
+            pd.Series(given.y_singles, given.y_labels),
+        )
+        given = (given.table(), *singles[: 2 * given.has_singles])
+    parts = given if isinstance(given, tuple) else (given,)
+    if len(parts) != 1 + 2 * data.has_singles:
+        wanted = "a tuple (couples, x_singles, y_singles)" if data.has_singles else "one table"
+        raise InputError(f"variances must be {wanted}, like the counts, or a Matching")
+    checked = []
+    kinds = (("couples", (xs, ys)), ("x_singles", (xs,)), ("y_singles", (ys,)))
+    for (kind, axes), part in itertools.zip_longest(kinds, parts):
+        name, counts = f"variances of {kind}", getattr(data, kind)
+        array = counts if part is None else inputs.aligned(part, name, *axes)
+        array = inputs.counts(np.where(np.isnan(array) & (counts == 0), 0, array), name, *axes)
+        cure = "a sum of squared weights is positive exactly where the count is"
+        inputs.refuse((array > 0) != (counts > 0), array, name, cure, *axes)
+        checked.append(array)
+    return labelled_matching(checked[0], checked[1], checked[2], xs, ys, data.has_singles)
