@@ -21,6 +21,7 @@ from ..support.inputs import listed
 from .matching import Matching
 
 _RANK_TOLERANCE = 1e-10
+_SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)  # a few roundings, as in n / n.sum()
 
 
 def check_identified(data: Matching, basis: np.ndarray, names: Sequence[str]) -> None:
@@ -94,16 +95,20 @@ def _redundant(columns: np.ndarray, names: Sequence[str]) -> list[str]:
     return redundant
 
 
-def check_everyone_can_marry(surplus: np.ndarray, n: np.ndarray, m: np.ndarray) -> None:
-    """Raise unless a market without singles has a feasible matching."""
-    if abs(n.sum() - m.sum()) > 1e-11 * n.sum():
+def check_everyone_can_marry(surplus: np.ndarray, n: np.ndarray, m: np.ndarray) -> np.ndarray:
+    """Raise unless a market without singles has a feasible matching. Return m at n's total."""
+    counts = np.concatenate([n, m])
+    # Small whole numbers are exact even in float32, so a gap between their totals is a person.
+    exact = (counts % 1 == 0).all() and counts.max() < 2**23
+    if abs(n.sum() - m.sum()) > (0 if exact else _SINGLE_PRECISION * n.sum()):
         raise InputError(
             f"with singles=False both sides need the same number of people, but they have "
             f"{n.sum():,.14g} and {m.sum():,.14g}; rescale one side or allow singles"
         )
+    m = m * (n.sum() / m.sum()) if m.any() else m
     xs, ys = np.nonzero(np.isfinite(surplus))
     if len(xs) == surplus.size:
-        return
+        return m
     rows = np.concatenate([xs, len(n) + ys])
     margins = scipy.sparse.csr_array(
         (np.ones(len(rows)), (rows, np.tile(np.arange(len(xs)), 2))), (len(n) + len(m), len(xs))
@@ -116,6 +121,7 @@ def check_everyone_can_marry(surplus: np.ndarray, n: np.ndarray, m: np.ndarray) 
             "with singles=False the pairs that surplus forbids leave some people without a "
             "partner; allow more pairs or allow singles"
         )
+    return m
 
 
 def check_invertible(data: Matching) -> None:
