@@ -29,9 +29,9 @@ from .finite.inversion import invert as invert
 from .finite.inversion import social_surplus as social_surplus
 from .finite.market import Market as Market
 from .finite.solving import solve as solve
-from .reading.counts import read_matching as read_matching
 from .reading.households import example_households as example_households
 from .reading.households import read_households as read_households
+from .reading.matchings import read_matching as read_matching
 from .reports.side_by_side import side_by_side as side_by_side
 from .storage.archive import load as load
 from .storage.archive import save as save

@@ -4,8 +4,8 @@ import pytest
 
 import tumatch_jax as tm
 from tumatch_jax.model.basis import resolve_basis
-from tumatch_jax.reading.counts import read_basis, read_table, read_vector
 from tumatch_jax.reading.households import example_households
+from tumatch_jax.reading.model_inputs import read_basis, read_table, read_vector
 
 TYPES = pd.Index(["NA", "low", "high"], name="educ")
 COUPLES = pd.DataFrame([[1200, 30, 0], [45, 2500, 60], [7, 80, 900.5]], TYPES, TYPES)

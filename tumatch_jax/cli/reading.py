@@ -10,11 +10,13 @@ import pandas as pd
 
 from ..finite.market import Market
 from ..model.matching import Matching
-from ..reading import labels
-from ..reading.cells import is_text, key, tidy
-from ..reading.counts import read_basis, read_matching, read_table, read_vector
+from ..reading import type_labels as labels
+from ..reading.cell_values import is_text, key, tidy
+from ..reading.files.grid import Sheet
+from ..reading.files.opening import read_sheet
 from ..reading.households import example_households, read_households
-from ..reading.sheets import Sheet, read_sheet
+from ..reading.matchings import read_matching
+from ..reading.model_inputs import read_basis, read_table, read_vector
 from ..support import inputs
 from ..support.errors import InputError
 from . import synthetic

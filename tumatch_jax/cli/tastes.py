@@ -8,9 +8,9 @@ import pandas as pd
 
 from ..model.shocks import AttributeShocks, Free, Logit, NestedLogit, Probit, Shocks
 from ..model.shocks.base import partner_column
-from ..reading import labels
-from ..reading.counts import read_table
-from ..reading.sheets import read_sheet
+from ..reading import type_labels as labels
+from ..reading.files.opening import read_sheet
+from ..reading.model_inputs import read_table
 from ..support.errors import InputError
 from . import reading
 from .parser import SHOCK_OPTIONS

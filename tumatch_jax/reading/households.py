@@ -10,9 +10,11 @@ import pandas as pd
 from ..model.matching import Matching, labelled_matching
 from ..support import inputs
 from ..support.errors import InputError
-from . import labels, rows
-from .cells import column_key, distinct, key
-from .sheets import Sheet, Source, read_sheet
+from . import type_labels
+from .cell_values import column_key, distinct, key
+from .files.grid import Sheet
+from .files.opening import Source, read_sheet
+from .long import row_kinds
 
 Columns = str | Sequence[str] | Mapping[str, str]
 Order = Mapping[str, Sequence[Any]] | str | None
@@ -62,10 +64,10 @@ def read_households(
     wanted = [*sides[0].values(), *sides[1].values(), *([weight] if weight else [])]
     inputs.check_unique(pd.Index([column_key(name) for name in wanted]), "x, y and weight")
     records = read_sheet(source, "source", encoding, decimal, sheet, wanted)
-    records, found = rows.below_header(records, wanted, _COUNTS if weight is None else ())
+    records, found = row_kinds.below_header(records, wanted, _COUNTS if weight is None else ())
     places = found[: len(sides[0])], found[len(sides[0]) : len(sides[0]) + len(sides[1])]
-    records, weights = rows.weighed(records, places, found[-1] if weight else None)
-    present = rows.present(records, places, missing)
+    records, weights = row_kinds.weighed(records, places, found[-1] if weight else None)
+    present = row_kinds.present(records, places, missing)
     nobody = ~present[0] & ~present[1]
     if nobody.any():
         raise records.error(nobody.argmax(), "neither partner is given; fill in or delete the row")
@@ -74,11 +76,11 @@ def read_households(
             raise InputError(f"{records.name} has nobody on the {letter} side; check the columns")
 
     levels = [
-        labels.read_levels(records[here], k)
+        type_labels.read_levels(records[here], k)
         for here, side in zip(present, places, strict=True)
         for k in side
     ]
-    levels = labels.respell(levels)
+    levels = type_labels.respell(levels)
     types, indexes = [], []
     for names, side, here in zip(sides, places, present, strict=True):
         own, levels = levels[: len(side)], levels[len(side) :]
@@ -91,7 +93,7 @@ def read_households(
         )
         codes = grouped.ngroup().to_numpy()
         first = np.unique(codes, return_index=True)[1]
-        indexes.append(labels.make_index([values[first] for values in own], list(names)))
+        indexes.append(type_labels.make_index([values[first] for values in own], list(names)))
         types.append(np.zeros(len(records), dtype=np.int64))
         types[-1][here] = codes + 1  # 0 is no partner
 
@@ -115,14 +117,14 @@ def _attribute_columns(x: Columns, y: Columns | None) -> list[dict[str, str]]:
     if y is None:
         if isinstance(x, Mapping):
             raise InputError("x names one partner's columns; give the other's as y")
-        return [{name: f"{name}_{side}" for name in labels.name_list(x, "x")} for side in "xy"]
+        return [{name: f"{name}_{side}" for name in type_labels.name_list(x, "x")} for side in "xy"]
     sides = []
     for side, given in (("x", x), ("y", y)):
-        columns = labels.name_list(
+        columns = type_labels.name_list(
             list(given.values()) if isinstance(given, Mapping) else given, side
         )
-        names = [labels.attribute_name(column, side) or side for column in columns]
-        names = labels.name_list(list(given) if isinstance(given, Mapping) else names, side)
+        names = [type_labels.attribute_name(column, side) or side for column in columns]
+        names = type_labels.name_list(list(given) if isinstance(given, Mapping) else names, side)
         sides.append(dict(zip(names, columns, strict=True)))
     return sides
 
@@ -142,7 +144,7 @@ def _ranks(
     codes, levels = distinct(values)
     stated = order.get(name) if isinstance(order, Mapping) else None
     if stated is None and (declared is None or values.dtype != object):
-        stated = sorted(levels, key=labels.natural)
+        stated = sorted(levels, key=type_labels.natural)
     place = {key(level): k for k, level in enumerate(declared or () if stated is None else stated)}
     for code, level in enumerate(levels):
         if key(level) not in place:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..support import inputs
-from . import totals
-from .cells import column_key, each, is_total, key, may_be_missing, readings, tidy
-from .sheets import Sheet
+from ...support import inputs
+from .. import total_checks
+from ..cell_values import column_key, each, is_total, key, may_be_missing, readings, tidy
+from ..files.grid import Sheet
 
 
 def below_header(sheet: Sheet, wanted: list[str], counts: Sequence[str]) -> tuple[Sheet, list[int]]:
@@ -78,9 +78,9 @@ def weighed(
         raise sheet.error(bad.argmax(), f"the weight is {shown}; it must be finite, zero or more")
     married = sheet.filled[:, places[0]].any(1) & sheet.filled[:, places[1]].any(1)
     for row in np.flatnonzero(is_sum & ~np.isnan(weights)):
-        summed = ~is_sum if grand[row] else totals.members(attributes, row, ~is_sum)
+        summed = ~is_sum if grand[row] else total_checks.members(attributes, row, ~is_sum)
         if not any(
-            totals.adds_up(weights[row], weights[rows]) for rows in (summed, summed & married)
+            total_checks.adds_up(weights[row], weights[rows]) for rows in (summed, summed & married)
         ):
             raise sheet.error(
                 row,

@@ -1,4 +1,4 @@
-"""Stata files and xlsx workbooks, through pandas and openpyxl."""
+"""xlsx workbooks, through openpyxl."""
 
 import io
 import warnings
@@ -6,21 +6,9 @@ from collections.abc import Collection
 from itertools import islice
 from typing import Any
 
-import pandas as pd
-
-from ..support import inputs
-from ..support.errors import InputError, import_extra
-from .cells import column_key, key, readings
-
-
-def stata(content: bytes, columns: Collection[str] | None) -> pd.DataFrame:
-    """The data set, in which all but `columns` may be left blank."""
-    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        # pandas refuses repeated value labels, which surveys have in variables of no interest.
-        wanted = {column_key(column) for column in columns or ()}
-        names = list(reader.variable_labels())
-        used = [name for name in names if column_key(name) in wanted]
-        return reader.read(columns=used or None).reindex(columns=names)
+from ...support import inputs
+from ...support.errors import InputError, import_extra
+from ..cell_values import column_key, key, readings
 
 
 def worksheet(

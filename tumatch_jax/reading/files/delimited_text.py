@@ -7,8 +7,8 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 
-from ..support.errors import InputError
-from .cells import is_text, readings
+from ...support.errors import InputError
+from ..cell_values import is_text, readings
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .cells import each, is_total, key
+from .cell_values import each, is_total, key
 
 
 def members(labels: np.ndarray, total: int | np.integer, candidates: np.ndarray) -> np.ndarray:

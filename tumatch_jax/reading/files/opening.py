@@ -5,96 +5,20 @@ import io
 import os
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ..support import inputs
-from ..support.errors import InputError, TumatchError, import_extra
-from . import formats, text
-from .cells import column_key, distinct, each, is_text, readings, tidy
+from ...support import inputs
+from ...support.errors import InputError, TumatchError, import_extra
+from ..cell_values import column_key, each, is_text, tidy
+from . import delimited_text, excel, stata
+from .grid import Sheet
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 _NOTE = re.compile(r"[#*©]|(sources?|notes?|quelle|fuente|fonte)\b.*[:.]|\w+( \w+)?: \S+ ")
-
-
-@dataclass(frozen=True)
-class Sheet:
-    """Cells as they were saved, without the blank rows."""
-
-    name: str
-    cells: np.ndarray  # (rows, columns) objects; None is blank
-    rows: np.ndarray  # each row's number, as an editor or a spreadsheet shows it
-    lengths: np.ndarray  # the fields that each row had before padding
-    decimal: str | None = None
-    delimiter: str | None = None
-    frame: pd.DataFrame | None = None  # a source that declares its header, which is row 0 here
-    orders: dict[int, list[Any]] = field(default_factory=dict)  # declared levels, by column
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, kept: Any) -> "Sheet":
-        return replace(
-            self, cells=self.cells[kept], rows=self.rows[kept], lengths=self.lengths[kept]
-        )
-
-    @property
-    def filled(self) -> np.ndarray:
-        return np.not_equal(self.cells, np.array(None))
-
-    def error(self, position: Any, cause: str) -> InputError:
-        """A fault in the row at `position`."""
-        if "\ufffd" in cause:
-            shown = re.search(r"'[^']*\ufffd[^']*'", cause)
-            cause = (
-                f"{shown[0] if shown else 'this row'} is not UTF-8, and the file does not name its "
-                "code page; pass encoding='cp1252' (Western Windows) or the one it was saved in"
-            )
-        return InputError(f"{self.name}, row {self.rows[position]}: {cause}")
-
-    def numbers(self, columns: Any, what: str = "a number") -> np.ndarray:
-        """The cells of those columns as floats, under one decimal mark. Blanks become NaN."""
-        codes, values = distinct(self.cells[:, columns])
-        options = [
-            readings(value) if tidy(value) else dict.fromkeys(".,", np.nan) for value in values
-        ]
-
-        def fault(code: int, cause: str) -> InputError:
-            return self.error(np.argwhere(codes == code)[0, 0], f"{tidy(values[code])!r} {cause}")
-
-        if {} in options:
-            raise fault(options.index({}), f"is not {what}; correct the cell")
-        evident = (next(iter(option)) for option in options if len(option) == 1)
-        mark = self.decimal or next(evident, None)
-        for code, option in enumerate(options):
-            if mark and mark not in option:
-                reason = "as decimal= says" if self.decimal else "as in the cells before it"
-                raise fault(
-                    code,
-                    f"is no number if {mark!r} is the decimal mark, {reason}; "
-                    "use one decimal mark throughout",
-                )
-        unclear = [
-            code
-            for code, option in enumerate(options)
-            if not mark and option["."] != option[","] and tidy(values[code])
-        ]
-        # Commas between fields go with decimal points, unless the points look like 1.234 and 567.
-        pointed = self.delimiter == "," and all(
-            "." in tidy(value) for value in values if tidy(value)
-        )
-        if unclear and not pointed:
-            point, comma = options[unclear[0]].values()
-            raise fault(
-                unclear[0],
-                f"is {point:g} with decimal='.' and {comma:g} with decimal=','; "
-                "pass the one that the file uses",
-            )
-        return np.array([option[mark or "."] for option in options], dtype=np.float64)[codes]
 
 
 def read_sheet(
@@ -121,7 +45,7 @@ def read_sheet(
     try:
         if content.startswith(b"PK\3\4"):
             kind = "an xlsx workbook"
-            return _from_rows(*formats.worksheet(content, path, sheet, columns), decimal)
+            return _from_rows(*excel.worksheet(content, path, sheet, columns), decimal)
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file; save it as plain xlsx")
         if sheet is not None:
@@ -132,13 +56,15 @@ def read_sheet(
             return _from_frame(pd.read_parquet(io.BytesIO(content)), file, decimal, columns)
         if re.match(b"<stata_dta>|[\x66-\x73][\1\2]\1", content):
             kind = "a Stata file"
-            return _from_frame(formats.stata(content, columns), file, decimal, columns)
+            return _from_frame(stata.stata(content, columns), file, decimal, columns)
     except TumatchError:
         raise
     except Exception as error:  # each library has its own ways to fail on a damaged file
         reason = " ".join(str(error).split())[:200]
         raise InputError(f"{file} cannot be read as {kind} ({reason}); save it again") from error
-    rows, delimiter = text.split(text.decode(content, encoding, file), file, decimal)
+    rows, delimiter = delimited_text.split(
+        delimited_text.decode(content, encoding, file), file, decimal
+    )
     return _from_rows(rows, file, decimal, delimiter)
 
 

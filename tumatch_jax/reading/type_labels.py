@@ -10,8 +10,8 @@ import pandas as pd
 
 from ..support import inputs
 from ..support.errors import InputError
-from .cells import column_key, distinct, is_spreadsheet_error, is_text, key, readings, tidy
-from .sheets import Sheet
+from .cell_values import column_key, distinct, is_spreadsheet_error, is_text, key, readings, tidy
+from .files.grid import Sheet
 
 
 def read_levels(sheet: Sheet, column: int) -> np.ndarray:

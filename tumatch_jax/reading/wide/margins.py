@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..support import inputs
-from . import labels, layouts, totals
-from .cells import each, is_text, is_total, key, tidy
-from .layouts import Axis
-from .sheets import Sheet
+from ...support import inputs
+from .. import total_checks, type_labels
+from ..cell_values import each, is_text, is_total, key, tidy
+from ..files.grid import Sheet
+from . import label_edges
+from .label_edges import Axis
 
 _NOT_A_TYPE = re.compile(r"(singles?|unmatched|unmarried|no partner|available|margins?)( \w+)?")
 
@@ -26,7 +27,7 @@ class CrossTable:
 
     @classmethod
     def read(cls, sheet: Sheet, x: Any, y: Any) -> "CrossTable":
-        body, down, across = layouts.cross_table(sheet, x, y)
+        body, down, across = label_edges.cross_table(sheet, x, y)
         if sheet.delimiter == " ":  # there, nothing shows which cell of a short row is blank
             short = ~body.filled.all(1) & ~each(_is_extra, down.sheet.cells).any(1)
             if short.any():
@@ -70,7 +71,7 @@ class CrossTable:
         if self.axes[0].names or min(self.values.shape) < 3 or not self.values.any():
             return
         lines = [*self.values, *self.values.T]
-        if all(totals.adds_up(line[-1], line[:-1]) for line in lines):
+        if all(total_checks.adds_up(line[-1], line[:-1]) for line in lines):
             cause = "the last row and column are totals; delete them, or label the table"
             raise self.body.error(-1, cause)
 
@@ -114,11 +115,11 @@ class CrossTable:
             for total in np.flatnonzero(~kept[axis]):
                 if total == claimed[axis]:
                     continue
-                summed = totals.members(self.axes[axis].sheet.cells, total, kept[axis])
+                summed = total_checks.members(self.axes[axis].sheet.cells, total, kept[axis])
                 everyone = summed | ((np.arange(len(lines)) == claimed[axis]) & are_singles)
                 for k in np.flatnonzero(kept[1 - axis] & ~np.isnan(lines[total])):
                     if not any(
-                        totals.adds_up(lines[total, k], lines[part, k])
+                        total_checks.adds_up(lines[total, k], lines[part, k])
                         for part in (summed, everyone)
                     ):
                         label = next(filter(is_total, self.axes[axis].sheet.cells[total]))
@@ -157,4 +158,4 @@ def _same_case(ys: pd.Index, xs: pd.Index) -> pd.Index:
                 [spelling.get(key(label), label) for label in ys.get_level_values(k)], dtype=object
             )
         )
-    return labels.make_index(levels, ys.names)
+    return type_labels.make_index(levels, ys.names)

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..support.errors import InputError
-from . import labels
-from .cells import (
+from ...support.errors import InputError
+from .. import type_labels
+from ..cell_values import (
     each,
     is_spreadsheet_error,
     is_text,
@@ -20,7 +20,8 @@ from .cells import (
     readings,
     tidy,
 )
-from .sheets import Sheet, has_row_labels
+from ..files.grid import Sheet
+from ..files.opening import has_row_labels
 
 _NAME_THEM = "pass x= and y=, the names of the attributes down the side and across the top"
 
@@ -51,8 +52,8 @@ class Axis:
             names = names if len(names) == len(parts[0]) else [None] * len(parts[0])
         if len(names) != sheet.cells.shape[1]:
             raise sheet.error(0, f"the labels do not have the {len(names)} attributes named")
-        levels = labels.respell([labels.read_levels(sheet, k) for k in range(len(names))])
-        index = labels.make_index(levels, names)
+        levels = type_labels.respell([type_labels.read_levels(sheet, k) for k in range(len(names))])
+        index = type_labels.make_index(levels, names)
         if index.has_duplicates:
             row = index.duplicated().argmax()
             raise sheet.error(
@@ -65,8 +66,8 @@ class Axis:
 
 def cross_table(sheet: Sheet, x: Any = None, y: Any = None) -> tuple[Sheet, Axis, Axis]:
     """The block of numbers, the labels of its rows and those of its columns."""
-    x_names = None if x is None else labels.name_list(x, "x")
-    y_names = x_names if y is None else labels.name_list(y, "y")
+    x_names = None if x is None else type_labels.name_list(x, "x")
+    y_names = x_names if y is None else type_labels.name_list(y, "y")
     if sheet.frame is not None:
         body, down, across = _declared(sheet, sheet.frame, x_names)
     else:
@@ -154,9 +155,11 @@ def _declared(sheet: Sheet, frame: pd.DataFrame, x: list[str] | None) -> tuple[S
         lengths=rows,
     )
     y_names = (
-        [] if plain and not left else [labels.attribute_name(name, "y") for name in columns.names]
+        []
+        if plain and not left
+        else [type_labels.attribute_name(name, "y") for name in columns.names]
     )
-    x_names = [labels.attribute_name(name, "x") for name in header[:left]]
+    x_names = [type_labels.attribute_name(name, "x") for name in header[:left]]
     down = Axis(replace(body, cells=body.cells[:, :left]), x_names)
     return replace(body, cells=body.cells[:, left:]), down, Axis(across, y_names)
 
@@ -166,7 +169,7 @@ def _declared_label_columns(sheet: Sheet, x: list[str] | None) -> int:
     header, cells = sheet.cells[0], sheet.cells[1:]
     left = _text_columns(cells)
     if x and not _is_compound(cells):
-        named = key(labels.attribute_name(header[0], "x")) == key(x[0])
+        named = key(type_labels.attribute_name(header[0], "x")) == key(x[0])
         return len(x) if left or named else 0
     if left or not is_text(header[0]) or len(header) == 1:
         return left
@@ -206,8 +209,8 @@ def _found(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[Shee
     down = replace(body, cells=unmerged(body.cells[:, :left]))
     return (
         replace(body, cells=body.cells[:, left:]),
-        Axis(down, [labels.attribute_name(name, "x") for name in corner]),
-        Axis(across, [labels.attribute_name(name, "y") for name in y_names]),
+        Axis(down, [type_labels.attribute_name(name, "x") for name in corner]),
+        Axis(across, [type_labels.attribute_name(name, "y") for name in y_names]),
     )
 
 

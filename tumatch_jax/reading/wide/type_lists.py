@@ -7,10 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from . import labels, totals
-from .cells import column_key, each, is_text, is_total, tidy
-from .layouts import Axis, trimmed, unmerged
-from .sheets import Sheet, has_row_labels
+from .. import total_checks, type_labels
+from ..cell_values import column_key, each, is_text, is_total, tidy
+from ..files.grid import Sheet
+from ..files.opening import has_row_labels
+from .label_edges import Axis, trimmed, unmerged
 
 Vector: TypeAlias = pd.Series | np.ndarray
 
@@ -53,7 +54,10 @@ def value_columns(
         rising = (np.diff(body.numbers(0)) > 0).all()
         if not rising or header == ["0", "1"]:
             raise sheet.error(0, "it has 2 columns of numbers; give one, or sort it by its labels")
-    names = [labels.attribute_name(labels.attribute_name(name, "x"), "y") for name in header[:left]]
+    names = [
+        type_labels.attribute_name(type_labels.attribute_name(name, "x"), "y")
+        for name in header[:left]
+    ]
     axis = Axis(replace(body, cells=unmerged(body.cells[:, :left])), names)
     return replace(body, cells=body.cells[:, left:]), axis, header[left:]
 
@@ -66,8 +70,8 @@ def vector(body: Sheet, axis: Axis, values: np.ndarray, used: np.ndarray) -> Vec
     if np.isnan(values[kept]).any():
         raise body.error((kept & np.isnan(values)).argmax(), "a value is blank; fill it in")
     for total in np.flatnonzero(sums & ~np.isnan(values)):
-        terms = values[totals.members(axis.sheet.cells, total, kept)]
-        if not totals.adds_up(values[total], terms):
+        terms = values[total_checks.members(axis.sheet.cells, total, kept)]
+        if not total_checks.adds_up(values[total], terms):
             cause = f"the total is {values[total]:.12g} but its rows add up to {terms.sum():.12g}"
             raise body.error(total, f"{cause}; correct or delete it")
     index = axis.index(kept)

@@ -1,18 +1,19 @@
-"""Cross-tables of couples with their singles or margins, and other tables over types."""
+"""Cross-tables of couples with their singles or margins."""
 
 import os
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from ..model.matching import Matching
 from ..support import inputs
 from ..support.errors import InputError
-from . import labels, layouts, text, vectors
-from .cells import column_key, is_text, is_total, tidy
-from .crosstables import CrossTable
-from .sheets import Source, read_bytes, read_sheet
+from . import type_labels
+from .cell_values import is_total
+from .files.opening import Source, read_sheet
+from .model_inputs import read_vector
+from .wide import type_lists
+from .wide.margins import CrossTable
 
 
 def read_matching(
@@ -76,7 +77,9 @@ def read_matching(
         table.refuse_bare_totals()
         return Matching(couples)
     if pair is None and row is None and column is None:
-        sides: list[Any] = vectors.two_columns(read_sheet(given, kind, encoding, decimal), xs, ys)
+        sides: list[Any] = type_lists.two_columns(
+            read_sheet(given, kind, encoding, decimal), xs, ys
+        )
         pair = [given] * 2
     elif pair is None and (row is None or column is None):
         lacking = "row" if row is None else "column"
@@ -108,7 +111,7 @@ def read_matching(
         ):
             index = side.index if len(side) == len(index) else index
         elif isinstance(side, pd.Series):
-            side = side.set_axis(labels.spelled_as(side.index, index))
+            side = side.set_axis(type_labels.spelled_as(side.index, index))
         indexes.append(index)
         people.append(pd.Series(inputs.counts(side, where, index), index))
     couples = couples.set_axis(indexes[0]).set_axis(indexes[1], axis=1)
@@ -124,71 +127,3 @@ def read_matching(
             "singles too, or pass singles=False for couples-only data"
         )
     return matching
-
-
-def read_table(
-    source: Source, name: str, *, x: Any = None, y: Any = None, **options: Any
-) -> pd.DataFrame | np.ndarray:
-    """An (X, Y) table such as a surplus: a frame if it has labels. `options` open the file."""
-    table = CrossTable.read(read_sheet(source, name, **options), x, y)
-    frame = table.types(None, None, False, None, counts=False)
-    return frame if any(axis.names for axis in table.axes) else frame.to_numpy()
-
-
-def read_vector(
-    source: Source | pd.Series, name: str, *, like: pd.Index | None = None, **options: Any
-) -> pd.Series | np.ndarray:
-    """A number per type: a series if it has labels, which take the spelling of those in `like`."""
-    attributes = [] if like is None else [column_key(level) for level in like.names]
-    body, axis, _ = vectors.value_columns(read_sheet(source, name, **options), 1, attributes)
-    vector = vectors.vector(body, axis, body.numbers(0), np.ones(len(body), dtype=bool))
-    if like is not None and isinstance(vector, pd.Series):
-        return vector.set_axis(labels.spelled_as(vector.index, like))
-    return vector
-
-
-def read_basis(
-    source: Source, data: Matching, *, names: Any = None, **options: Any
-) -> pd.DataFrame | np.ndarray:
-    """A basis with a column per coefficient and a row per pair of types.
-
-    Rows align by label if there are columns such as `educ_x` and `educ_y`; otherwise y runs
-    fastest. `names`, a list or a file with a name per line, replaces the header.
-    """
-    sheet = layouts.trimmed(read_sheet(source, "basis", **options))
-    cells = inputs.cell_index(data.x_labels, data.y_labels)
-    headed = sheet.frame is not None or any(map(is_text, sheet.cells[0]))
-    header = [tidy(cell) for cell in sheet.cells[0]] if headed else []
-    body = sheet[1:] if headed else sheet
-    keys, wanted = list(map(column_key, header)), list(map(column_key, cells.names))
-    label_columns = [keys.index(name) for name in wanted] if set(wanted) <= set(keys) else []
-    # A column without a name is the row numbers that pandas and R write.
-    columns = [
-        k
-        for k in range(body.cells.shape[1])
-        if k not in label_columns and (not headed or header[k] or k)
-    ]
-    if len(body) != len(cells) or not columns:
-        raise InputError(
-            f"{sheet.name} has {len(body)} rows and {len(columns)} columns of numbers; a basis "
-            f"needs a row for each of the {len(cells)} pairs of types"
-        )
-    values = body.numbers(columns)
-    if not np.isfinite(values).all():
-        raise body.error(
-            (~np.isfinite(values)).any(1).argmax(), "a value is blank or infinite; correct it"
-        )
-    if label_columns:
-        given = labels.make_index([labels.read_levels(body, k) for k in label_columns], cells.names)
-        values = values[inputs.positions(labels.spelled_as(given, cells), cells, sheet.name)]
-    if isinstance(names, str | os.PathLike):
-        lines = text.decode(read_bytes(names), options.get("encoding"), str(names)).split("\n")
-        names = list(filter(None, map(tidy, lines)))
-    if names is None and not headed:
-        return values.reshape(*data.couples.shape, -1)
-    names = [header[k] for k in columns] if names is None else list(names)
-    if len(names) != len(columns) or len(set(names) - {""}) != len(names) or "\ufffd" in str(names):
-        raise sheet.error(
-            0, f"its {len(columns)} columns need a name each, not {inputs.listed(names, 99)}"
-        )
-    return pd.DataFrame(values, cells, names)

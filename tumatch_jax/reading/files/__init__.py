@@ -1,0 +1,1 @@
+"""Opening a file: each format becomes a grid of cells with row numbers."""

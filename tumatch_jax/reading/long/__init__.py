@@ -1,0 +1,1 @@
+"""Long tables, which have a row per household or person and named columns."""
