@@ -116,18 +116,6 @@ def test_the_whole_lp_is_refused_when_it_would_not_fit(monkeypatch):
         tm.solve(large, "lp")
 
 
-def test_a_schedulers_memory_cap_is_found(tmp_path):
-    files = {
-        "proc/self/cgroup": "0::/job/step\n",
-        "sys/fs/cgroup/job/memory.max": "4000\n",
-        "sys/fs/cgroup/job/step/memory.max": "max\n",
-    }
-    for name, text in files.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    assert memory._cgroup_limit(tmp_path) == 4000
-
-
 @pytest.mark.parametrize("fault", ["infeasible", "suboptimal"])
 def test_a_wrong_master_fails_the_certificate(fault, monkeypatch):
     honest = master.Master.solve

@@ -12,7 +12,7 @@ from ..model.shocks.base import BuiltIn
 from ..support import inputs, memory
 from ..support.errors import InputError
 from .drawing import SCHEMES, draw_people
-from .people import People, chunk_rows, store
+from .people import People, chunk_rows, reweighted, store
 
 _BYTES_PER_INDIVIDUAL = 200  # beside the shocks: types, weights, choices, the solver's work
 
@@ -26,7 +26,8 @@ class Market:
             surplus, which is a position if it has no labels.
         x_shocks, y_shocks: (I, Y + 1) and (J, X + 1). Column 0 is staying single.
         x_weights, y_weights: how many people each individual stands for; 1 by default.
-        singles: False makes everyone marry. The sides must then weigh the same.
+        singles: False makes everyone marry. The sides must then weigh the same, to float32
+            precision; the y side's weights are scaled to make up the rest.
 
     The shocks are copied to JAX's device and stay there.
 
@@ -67,7 +68,11 @@ class Market:
         if people[0].mass.sum() + people[1].mass.sum() == 0:
             raise InputError("the market has nobody in it; give at least one side some people")
         if not singles:
-            check_everyone_can_marry(surplus, people[0].mass, people[1].mass)
+            x, y = people
+            check_everyone_can_marry(surplus, x.mass, y.mass)
+            # Totals that differ by rounding count as equal, and the LP needs them to be.
+            if abs(x.mass.sum() - y.mass.sum()) > 1e-11 * x.mass.sum():
+                people = x, reweighted(y, x.mass.sum() / y.mass.sum())
         self.surplus = inputs.frozen(surplus)
         self.x_labels, self.y_labels = x_labels, y_labels
         self.singles = bool(singles)

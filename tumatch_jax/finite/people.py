@@ -7,7 +7,7 @@ Rows are cut into chunks of a few fixed sizes, so kernels compile once whatever 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,6 +23,10 @@ class Chunk(NamedTuple):
     shocks: jax.Array  # (rows, options)
     types: jax.Array  # (rows,)
     weights: jax.Array  # (rows,)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX would unpickle float64 as float32, and knows nothing of the receiver's devices.
+        return placed_chunk, tuple(np.asarray(array) for array in self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,6 +102,11 @@ def to_device(array: np.ndarray | jax.Array) -> jax.Array:
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec("rows")))
 
 
+def placed_chunk(*arrays: np.ndarray | jax.Array) -> Chunk:
+    with jax.enable_x64():
+        return Chunk(*map(to_device, arrays))
+
+
 def padded_blocks(array: np.ndarray, rows: int) -> np.ndarray:
     """A vector as (chunks, rows), filled up with zeros."""
     blocks = np.zeros((max(1, -(-len(array) // rows)), rows), array.dtype)
@@ -114,10 +123,15 @@ def assemble(
     shock_range: float,
 ) -> People:
     rows = len(shocks[0])
-    with jax.enable_x64():
-        blocks = zip(shocks, padded_blocks(types, rows), padded_blocks(weights, rows), strict=True)
-        chunks = [Chunk(*map(to_device, block)) for block in blocks]
+    blocks = zip(shocks, padded_blocks(types, rows), padded_blocks(weights, rows), strict=True)
+    chunks = [placed_chunk(*block) for block in blocks]
     return People(chunks, types, weights, order, n_types, shock_range)
+
+
+def reweighted(people: People, factor: float) -> People:
+    """The same individuals, each weighing `factor` times as much."""
+    shocks, weights = [chunk.shocks for chunk in people.chunks], factor * people.weights
+    return assemble(shocks, people.types, weights, people.order, people.n_types, people.shock_range)
 
 
 def store(

@@ -1,5 +1,7 @@
 """Refuse, before allocating, what will not fit."""
 
+import itertools
+import math
 from pathlib import Path
 
 import jax
@@ -7,23 +9,48 @@ import psutil
 
 from .errors import TooLargeError
 
-# Containers and batch schedulers cap memory below what the machine has (cgroup v2, then v1).
-_CGROUP_FILES = ("sys/fs/cgroup{}/memory.max", "sys/fs/cgroup/memory{}/memory.limit_in_bytes")
+# Containers and batch schedulers cap memory below what the machine has. For cgroup v2, then v1:
+# the folder, the files of the cap and of its use, and the prefix of a subtree's statistics.
+_CGROUPS = (
+    ("sys/fs/cgroup", "memory.max", "memory.current", ""),
+    ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+)
 
 
-def _cgroup_limit(root: Path = Path("/")) -> float:
-    membership = root / "proc/self/cgroup"
-    lines = membership.read_text().splitlines() if membership.exists() else []
+def _text(file: Path) -> str:
+    try:
+        return file.read_text().strip()
+    except OSError:
+        return ""
+
+
+def _cgroup_room(root: Path = Path("/")) -> float:
+    """What the tightest cap leaves, after every process under it. Page cache gives way."""
+    lines = _text(root / "proc/self/cgroup").splitlines()
     groups = {str(p) for line in lines for p in (Path(line.split(":", 2)[2]) / "_").parents}
-    files = [root / name.format(group) for name in _CGROUP_FILES for group in groups | {""}]
-    limits = [file.read_text().strip() for file in files if file.exists()]
-    return min((int(limit) for limit in limits if limit.isdigit()), default=float("inf"))
+    room = math.inf
+    for (mount, cap, usage, prefix), group in itertools.product(_CGROUPS, groups | {"/"}):
+        folder = root / mount / group.lstrip("/")
+        if (limit := _text(folder / cap)).isdigit():
+            stats = dict(line.split() for line in _text(folder / "memory.stat").splitlines())
+            cache = sum(int(stats.get(f"{prefix}{age}_file", 0)) for age in ("active", "inactive"))
+            used = int(_text(folder / usage) or psutil.Process().memory_info().rss)
+            room = min(room, int(limit) - max(used - cache, 0))
+    return room
+
+
+def _address_room() -> float:
+    """What `ulimit -v` leaves. It counts addresses, used or only reserved."""
+    if not hasattr(psutil, "RLIMIT_AS"):
+        return math.inf
+    process = psutil.Process()
+    limit = process.rlimit(psutil.RLIMIT_AS)[0]
+    return math.inf if limit == psutil.RLIM_INFINITY else limit - process.memory_info().vms
 
 
 def host_bytes() -> float:
     """Memory that this process can still take."""
-    allowed = _cgroup_limit() - psutil.Process().memory_info().rss
-    return min(psutil.virtual_memory().available, allowed)
+    return max(0, min(psutil.virtual_memory().available, _cgroup_room(), _address_room()))
 
 
 def device_bytes() -> float:

@@ -50,3 +50,14 @@ def curvature(program: Program, utilities: np.ndarray, temperature: float) -> sp
     links = sparse.csr_array((overlap.data[apart] / temperature, (rows, columns)), shape)
     # Rows sum to zero. Taking the diagonal from that fact avoids a cancellation.
     return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
+
+
+def curvature_blocks(
+    program: Program, utilities: np.ndarray, temperature: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The derivative of each type's smoothed demand: (X, Y + 1, Y + 1) and (Y, X + 1, X + 1)."""
+    links = curvature(program, utilities, temperature).tocoo()
+    rows = np.zeros((len(utilities), max(people.options for people in program.people)))
+    rows[links.row, program.option_of(links.col)] = links.data
+    x, y = (side[..., : side.shape[1]] for side in program.sides(rows))
+    return x, y
