@@ -2,23 +2,40 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from numbers import Real
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
+from ...support import inputs
 from ...support.errors import InputError
+from .expressions import Expression, Symbolic, evaluate, is_symbolic, leaves, start_of
+
+_ANYWHERE = (-math.inf, math.inf)
+_POSITIVE = (1e-6, math.inf)
+_CORRELATION = (0.0, 0.99)  # at 1 the covariance is singular
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Free:
+class Free(Symbolic):
     """A shock parameter to estimate along with the surplus, starting from `start`.
 
     Put it in place of a number, alone or inside a list or dict: `NestedLogit(nests, Free(0.7))`.
-    One object used twice is one parameter. `Free(0.5) * pattern` is an array with a free
-    multiplier. Bounds default to the parameter's own range. Outside estimation it means `start`.
+    One object used twice is one parameter. Outside estimation it means `start`.
+
+    It takes part in `+ - * / ** @`, indexing and NumPy's smooth ufuncs, and pandas labels are kept:
+    `Logit(np.exp(Free(0.0) * ages))`, `Probit(cov=Free(0.5) ** gaps)`.
+
+    Args:
+        start: where the search begins.
+        name: its row in tables. By default the field's name, numbered inside an expression.
+        lower, upper: its bounds. Alone or as `Free(0.5) * pattern`, it has the field's own range.
+            Inside any other expression it has none, except that it stays positive directly under
+            a logarithm, a root or a fractional power, and within [0, 0.99] as the correlation in
+            `cov=Free(0.5) ** gaps`.
     """
 
     start: float
@@ -26,30 +43,28 @@ class Free:
     lower: float | None = None
     upper: float | None = None
 
-    __array_ufunc__ = None  # makes `array * Free(...)` reach __rmul__
-    __pandas_priority__ = 10_000
-
     def __post_init__(self) -> None:
         if not isinstance(self.start, Real) or not math.isfinite(self.start):
             raise InputError(f"Free: start is {self.start!r}; it must be one finite number")
 
-    def __mul__(self, pattern: Any) -> "Multiple":
-        return Multiple(
-            self,
-            pattern
-            if isinstance(pattern, pd.Series | pd.DataFrame)
-            else np.asarray(pattern, float),
-        )
-
-    __rmul__ = __mul__
+    def _apply(self, operation: str, operands: tuple[Any, ...]) -> Symbolic:
+        pattern = operands[-1] if operands[0] is self else operands[0]
+        if operation != "multiply" or is_symbolic(pattern):
+            return super()._apply(operation, operands)
+        pattern = pd.Series(pattern) if isinstance(pattern, Mapping) else pattern
+        numbers = inputs.as_floats(pattern, "what Free is multiplied by")
+        return Multiple(self, pattern if isinstance(pattern, pd.Series | pd.DataFrame) else numbers)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Multiple:
-    """A fixed pattern times a free parameter."""
+class Multiple(Symbolic):
+    """A fixed pattern times a free parameter, which keeps the range and the name of its field."""
 
     factor: Free
     pattern: Any
+
+    def tree(self) -> Symbolic:
+        return Symbolic._apply(self, "multiply", (self.factor, self.pattern))
 
 
 class Parameter(NamedTuple):
@@ -67,54 +82,118 @@ def ranged(lower: float, upper: float = math.inf, **field: Any) -> Any:
     return dataclasses.field(metadata={"range": (lower, upper)}, **field)
 
 
-def _replace(value: Any, path: str, number: Callable[[Free, str], float]) -> Any:
-    if isinstance(value, Free):
-        return number(value, path)
-    if isinstance(value, Multiple):
-        return number(value.factor, path) * value.pattern
+class _Use(NamedTuple):
+    marker: Free
+    path: str
+    range: tuple[float, float]
+
+
+def _is_shocks(value: Any) -> bool:
+    return (
+        dataclasses.is_dataclass(value) and not isinstance(value, type) and hasattr(value, "draw")
+    )
+
+
+def _uses(value: Any, path: str = "", field: dataclasses.Field | None = None) -> Iterator[_Use]:
+    """Every place where a marker stands in a distribution, or in one of its fields."""
+    if _is_shocks(value):
+        for inner in dataclasses.fields(value):
+            inner_path = f"{path}.{inner.name}" if path else inner.name
+            yield from _uses(getattr(value, inner.name), inner_path, inner)
+    elif isinstance(value, Free | Multiple):
+        bounds = field.metadata.get("range", _ANYWHERE) if field else _ANYWHERE
+        yield _Use(value if isinstance(value, Free) else value.factor, path, bounds)
+    elif isinstance(value, Expression):
+        places: dict[Free, int] = {}
+        for marker, parent in leaves(value):
+            place = places.setdefault(marker, len(places) + 1)
+            is_cov = field is not None and field.name == "cov"
+            yield _Use(marker, f"{path}_{place}", _domain(marker, parent or value, is_cov))
+    elif isinstance(value, Mapping):
+        for key, item in value.items():
+            yield from _uses(item, f"{path}[{key}]", field)
+    elif isinstance(value, list | tuple):
+        for item, item_path in zip(value, _item_paths(value, path), strict=True):
+            yield from _uses(item, item_path, field)
+
+
+def _item_paths(items: Sequence[Any], path: str) -> list[str]:
+    """Positions; but the parts of a sum go by family, as in Probit.scale or Logit2.scale."""
+    if not path.endswith("parts") or not all(hasattr(item, "draw") for item in items):
+        return [f"{path}[{k}]" for k in range(len(items))]
+    holder, kinds = path.removesuffix("parts"), [type(item).__name__ for item in items]
+    return [
+        f"{holder}{kind}{kinds[: k + 1].count(kind) if kinds.count(kind) > 1 else ''}"
+        for k, kind in enumerate(kinds)
+    ]
+
+
+def _domain(marker: Free, parent: Expression, is_cov: bool) -> tuple[float, float]:
+    """Where the operation that is applied directly to a marker makes sense."""
+    if parent.operation in ("log", "log2", "log10", "sqrt"):
+        return _POSITIVE
+    if parent.operation != "power" or parent.operands[0] is not marker:
+        return _ANYWHERE
+    exponent = np.asarray(start_of(parent.operands[1]))
+    if is_cov and exponent.ndim > 1 and exponent.shape[-1] == exponent.shape[-2]:
+        are_gaps = not np.diagonal(exponent, 0, -2, -1).any() and (exponent >= 0).all()
+        if are_gaps:
+            return _CORRELATION
+    is_whole = not is_symbolic(parent.operands[1]) and (exponent == np.round(exponent)).all()
+    return _ANYWHERE if is_whole else _POSITIVE
+
+
+def _replace(value: Any, number: Callable[[Free], Any]) -> Any:
+    if isinstance(value, Symbolic):
+        return evaluate(value, number)
+    if _is_shocks(value):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        changes = {name: _replace(old, number) for name, old in fields.items() if any(_uses(old))}
+        return dataclasses.replace(value, **changes) if changes else value
     if isinstance(value, Mapping):
-        return {key: _replace(item, f"{path}[{key}]", number) for key, item in value.items()}
+        return {key: _replace(item, number) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_replace(item, f"{path}[{k}]", number) for k, item in enumerate(value)]
+        items = [_replace(item, number) for item in value]
+        return tuple(items) if isinstance(value, tuple) and any(map(_is_shocks, value)) else items
     return value
 
 
 def at_start(value: Any) -> Any:
-    """A parameter with every marker replaced by its starting value."""
-    return _replace(value, "", lambda marker, _: float(marker.start))
+    """A parameter or a distribution with every marker replaced by its starting value."""
+    return _replace(value, lambda marker: float(marker.start))
 
 
-def _markers(shocks: Any) -> list[tuple[dataclasses.Field, Free, str]]:
-    found: list[tuple[dataclasses.Field, Free, str]] = []
-    for field in dataclasses.fields(shocks) if dataclasses.is_dataclass(shocks) else ():
+def traced(value: Any, parameters: Sequence[Parameter], values: jax.Array) -> Any:
+    """A field at `values`, one per parameter, which may be tracers under `jit`, `vmap` or `grad`.
 
-        def record(marker: Free, path: str, field: dataclasses.Field = field) -> float:
-            found.append((field, marker, path))
-            return marker.start
-
-        _replace(getattr(shocks, field.name), field.name, record)
-    return found
+    It has the form of `at_start(value)`, with a bare JAX array for each marker or expression.
+    Labels cannot be traced: they are those of `at_start(value)`, in that order.
+    """
+    places = {parameter.marker: k for k, parameter in enumerate(parameters)}
+    vector = jax.numpy.asarray(values, float)
+    return _replace(value, lambda marker: vector[places[marker]])
 
 
 def free_parameters(pair: Sequence[Any]) -> list[Parameter]:
-    """The distinct markers of (x side, y side), in order of appearance."""
-    by_side = [_markers(shocks) for shocks in pair]
-    shared = {marker for _, marker, _ in by_side[0]} & {marker for _, marker, _ in by_side[1]}
+    """The distinct markers of (x side, y side), in order of appearance.
+
+    A marker is named for its first place, and stays within the range of all its places.
+    """
+    by_side = [list(_uses(shocks)) for shocks in pair]
+    shared = {use.marker for use in by_side[0]} & {use.marker for use in by_side[1]}
     parameters: dict[Free, Parameter] = {}
-    for side, found in zip("xy", by_side, strict=True):
-        for field, marker, path in found:
-            lower, upper = field.metadata.get("range", (-math.inf, math.inf))
-            lower = lower if marker.lower is None else marker.lower
-            upper = upper if marker.upper is None else marker.upper
+    for side, uses in zip("xy", by_side, strict=True):
+        for marker, path, (lower, upper) in uses:
             name = marker.name or (path if marker in shared else f"{path}_{side}")
+            known = parameters.get(marker, Parameter(marker, name, float(marker.start), *_ANYWHERE))
+            lower = max(lower, known.lower) if marker.lower is None else marker.lower
+            upper = min(upper, known.upper) if marker.upper is None else marker.upper
             if not lower <= marker.start <= upper or lower == upper:
                 raise InputError(
                     f"shocks: {name} starts at {marker.start:g}; it must start within its bounds "
-                    f"[{lower:g}, {upper:g}], and they must differ"
+                    f"[{lower:g}, {upper:g}], and they must differ (Free takes lower= and upper=)"
                 )
-            parameters.setdefault(
-                marker, Parameter(marker, name, float(marker.start), lower, upper)
-            )
+            parameters[marker] = known._replace(lower=lower, upper=upper)
     names = [parameter.name for parameter in parameters.values()]
     if len(set(names)) < len(names):
         raise InputError(
@@ -127,15 +206,7 @@ def free_parameters(pair: Sequence[Any]) -> list[Parameter]:
 def substitute(pair: Sequence[Any], values: Sequence[float] | np.ndarray) -> tuple[Any, Any]:
     """(x side, y side) with numbers for the markers, given in the order of `free_parameters`."""
     known = {p.marker: float(v) for p, v in zip(free_parameters(pair), values, strict=True)}
-
-    def fill(shocks: Any) -> Any:
-        changes = {
-            field.name: _replace(getattr(shocks, field.name), "", lambda marker, _: known[marker])
-            for field, _, _ in _markers(shocks)
-        }
-        return dataclasses.replace(shocks, **changes) if changes else shocks
-
-    return fill(pair[0]), fill(pair[1])
+    return _replace(pair[0], known.__getitem__), _replace(pair[1], known.__getitem__)
 
 
 def nudged(parameters: Sequence[Parameter], values: np.ndarray) -> list[tuple[np.ndarray, float]]:
