@@ -1,77 +1,195 @@
-"""The basis φ of a linear surplus Φ = φλ, from an array, named tables or a formula."""
+"""The basis φ of a linear surplus Φ = φλ, from arrays, named tables or formulas."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..support import inputs
+from ..support import inputs, memory
 from ..support.errors import InputError
-from .matching import Matching
+from .absorption import spare_columns
+from .blocks import Block
+from .formulas import Formula, Role, evaluate_formula
+from .formulas.cells import Cells, Population, pooled_cells
+from .markets import Markets, matchings_of
+from .matching import Matching, open_cells
+
+_CURE = "use fewer columns or fewer types; tm.large.surplus gives a free surplus with no basis"
+_WORKING_COPIES = 5  # of the largest block, while the identification check factorises it
+
+_Part = tuple[np.ndarray, Sequence[str]]  # one market's (X, Y, k) table and its k names
 
 
-def make_basis(formula: str, data: Matching) -> pd.DataFrame:
+class Layout(NamedTuple):
+    """A basis over the pool, before any check of identification."""
+
+    names: tuple[str, ...]
+    blocks: list[Block]
+    roles: dict[int, Role]  # of the columns that only formulas made
+    notes: tuple[str, ...]
+
+
+def make_basis(formula: str | Formula, data: Matching | Markets) -> pd.DataFrame:
     """Evaluate a formula on every pair of types: a row per pair, a column per coefficient.
 
     The attribute `age` is `age_x` for one partner and `age_y` for the other; types without named
-    attributes are `x` and `y`. A formula is Python code: use only formulas you trust.
+    attributes are `x` and `y`. With `Markets`, the rows run through each market in turn. A formula
+    is Python code: use only formulas you trust.
 
     >>> data = Matching(np.ones((2, 2)), [1, 1], [1, 1])
     >>> list(make_basis("I((x - y)**2)", data))
     ['Intercept', 'I((x - y) ** 2)']
     """
-    import formulaic  # slow to import, and most calls pass arrays
-
-    inputs.instance(data, "data", Matching)
-    cells = inputs.cell_index(data.x_labels, data.y_labels)
-    frame = cells.to_frame(index=False)
-    for name, column in frame.items():
-        if not pd.api.types.is_numeric_dtype(column):
-            # The first type gives the reference level, as it does in the user's table.
-            frame[name] = pd.Categorical(column.astype(object), categories=list(column.unique()))
-        elif pd.api.types.is_integer_dtype(column):
-            frame[name] = column.astype(np.int64)  # Stata's int8 would overflow when squared
-        elif pd.api.types.is_float_dtype(column):
-            frame[name] = column.astype(np.float64)
-    try:
-        with np.errstate(all="ignore"):
-            matrix = formulaic.model_matrix(formula, frame, context={}, na_action="ignore")
-    except Exception as error:
-        reason = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(
-            f"the formula {formula!r} failed: {reason}. It may use {inputs.listed(cells.names, 20)}"
-        ) from error
-    if not isinstance(matrix, pd.DataFrame):
-        raise InputError(f"the formula {formula!r} must be a sum of terms, without `~` or `|`")
-    values = inputs.as_floats(matrix, f"the formula {formula!r}")
-    return pd.DataFrame(values, index=cells, columns=list(matrix.columns))
+    matchings = matchings_of(data)
+    cells = _cells(data, range(len(matchings)))
+    index = cells.index()
+    columns = evaluate_formula(formula, cells)
+    matrix, names = columns.matrix, np.array(columns.names, object)
+    if len(matchings) > 1 and any(role.has_gaps for role in columns.roles):
+        _, blocks, roles, _ = lay_out(formula, data)
+        absent = spare_columns(matchings, blocks, roles, len(names), absorb=False)[0]
+        matrix, names = matrix[:, np.flatnonzero(~absent)], names[~absent]
+    memory.require(8 * len(index) * len(names), f"a frame of {len(names):,} columns", _CURE)
+    return pd.DataFrame(matrix.toarray(), index=index, columns=list(names), copy=False)
 
 
 def resolve_basis(basis: Any, data: Matching) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Any accepted form of basis as a finite (X, Y, K) array and K names."""
+    """Any accepted form of basis for one market, as a finite (X, Y, K) array and K names."""
+    layout = lay_out(basis, data)
+    return layout.blocks[0].table, layout.names
+
+
+def lay_out(basis: Any, data: Matching | Markets) -> Layout:
+    """Any accepted form of basis as a block per market. Markets share columns by name."""
+    matchings = matchings_of(data)
+    given, titles = _by_market(basis, data)
+    users: dict[str | Formula, list[int]] = {}
+    for market, item in enumerate(given):
+        if isinstance(item, str | Formula):
+            users.setdefault(item, []).append(market)
+
+    parts: dict[int, _Part] = {}
+    position: dict[str, int] = {}
+    roles: dict[str, Role] = {}
+    notes: list[str] = []
+    plain: set[str] = set()
+    for market, (item, matching) in enumerate(zip(given, matchings, strict=True)):
+        names: Sequence[str] = ()
+        if not isinstance(item, str | Formula):
+            parts[market] = _, names = _given_table(item, matching, titles[market])
+            plain.update(names)
+        elif market not in parts:
+            made, made_roles, made_notes = _formula_tables(item, data, users[item])
+            parts |= made
+            names = list(made_roles)
+            roles |= made_roles
+            notes += made_notes
+        for name in names:
+            position.setdefault(name, len(position))
+        parts[market] = _checked(parts[market], matching, titles[market], len(matchings) > 1)
+
+    _require_memory([table.size for table, _ in parts.values()], len(position), held=True)
+    blocks = []
+    for table, names in (parts[market] for market in range(len(matchings))):
+        columns = np.array([position[name] for name in names], int)
+        ordered = (np.diff(columns) > 0).all()
+        blocks.append(Block(table if ordered else table[..., columns.argsort()], np.sort(columns)))
+    by_column = {position[name]: role for name, role in roles.items() if name not in plain}
+    return Layout(tuple(position), blocks, by_column, tuple(dict.fromkeys(notes)))
+
+
+def _by_market(basis: Any, data: Matching | Markets) -> tuple[list[Any], list[str]]:
+    """What was given for each market, and its name in messages."""
+    if not isinstance(data, Markets):
+        return [basis], ["basis"]
+    if isinstance(basis, pd.DataFrame) and set(data.names) <= set(basis.index.names):
+        levels = list(data.names)
+        groups = basis.groupby(level=levels if len(levels) > 1 else levels[0], sort=False)
+        basis = {key: rows.droplevel(levels) for key, rows in groups}
+    elif not (isinstance(basis, Mapping) and any(key in data for key in basis)):
+        return [basis] * len(data), [f"basis (in the market {key!r})" for key in data]
+    if missing := [key for key in data if key not in basis]:
+        raise InputError(f"basis lacks the markets {inputs.listed(missing)}; give each a basis")
+    if unknown := [key for key in basis if key not in data]:
+        raise InputError(
+            f"basis has the markets {inputs.listed(unknown)}, which data lacks; leave them out"
+        )
+    return [basis[key] for key in data], [f"basis[{key!r}]" for key in data]
+
+
+def _cells(data: Matching | Markets, users: Sequence[int]) -> Cells:
+    """The pairs of types of the whole pool. Only those of the markets `users` must have values."""
+    keys: list[dict[str, Any]] = [{}]
+    if isinstance(data, Markets):
+        several = len(data.names) > 1
+        keys = [dict(zip(data.names, key if several else [key], strict=True)) for key in data]
+    populations, wanted = [], set(users)
+    for market, (key, m) in enumerate(zip(keys, matchings_of(data), strict=True)):
+        allowed = np.ones(m.couples.shape, bool) if m.forbidden is None else ~m.forbidden
+        masks = allowed & (market in wanted), open_cells(m) & (market in wanted)
+        populations.append(Population(m.x_labels, m.y_labels, key, *masks, m.n, m.m, m.couples))
+    return pooled_cells(populations, users)
+
+
+def _formula_tables(
+    formula: str | Formula, data: Matching | Markets, users: Sequence[int]
+) -> tuple[dict[int, _Part], dict[str, Role], tuple[str, ...]]:
+    matchings, cells = matchings_of(data), _cells(data, users)
+    columns = evaluate_formula(formula, cells)
+    names, matrix = np.array(columns.names, object), columns.matrix
+    pieces = {market: matrix[cells.rows[market]] for market in users}
+    acting = {
+        market: np.unique(piece.indices) if len(matchings) > 1 else np.arange(len(names))
+        for market, piece in pieces.items()
+    }
+    _require_memory([pieces[m].shape[0] * len(acting[m]) for m in users], len(names))
+    parts: dict[int, _Part] = {}
+    for market, piece in pieces.items():
+        table = piece[:, acting[market]].toarray()
+        shape = (*matchings[market].couples.shape, len(acting[market]))
+        parts[market] = table.reshape(shape), list(names[acting[market]])
+    return parts, dict(zip(columns.names, columns.roles, strict=True)), columns.notes
+
+
+def _require_memory(sizes: Sequence[int], columns: int, held: bool = False) -> None:
+    size = 8 * ((not held) * sum(sizes) + _WORKING_COPIES * max(sizes))
+    memory.require(size, f"checking a basis of {columns:,} columns", _CURE)
+
+
+def _given_table(basis: Any, data: Matching, title: str) -> _Part:
     xs, ys = data.x_labels, data.y_labels
-    if isinstance(basis, str):
-        basis = make_basis(basis, data)
     if isinstance(basis, Mapping) and basis:
         names = tuple(map(str, basis))
-        tables = [inputs.aligned(table, f"basis[{key!r}]", xs, ys) for key, table in basis.items()]
+        inputs.check_unique(pd.Index(names), title)
+        tables = [inputs.aligned(item, f"{title}[{key!r}]", xs, ys) for key, item in basis.items()]
         array = np.stack(tables, axis=-1)
     elif isinstance(basis, pd.DataFrame):
         names = tuple(map(str, basis.columns))
-        cells = inputs.cell_index(xs, ys)
-        rows = basis if isinstance(basis.index, pd.MultiIndex) else inputs.as_floats(basis, "basis")
-        inputs.check_unique(basis.columns, "basis")
-        array = inputs.aligned(rows, "basis", cells, basis.columns)
+        rows = basis if isinstance(basis.index, pd.MultiIndex) else inputs.as_floats(basis, title)
+        inputs.check_unique(pd.Index(names), title)
+        array = inputs.aligned(rows, title, inputs.cell_index(xs, ys), basis.columns)
         array = array.reshape(len(xs), len(ys), len(names))
     else:
-        array = inputs.as_floats(basis, "basis")
+        array = inputs.as_floats(basis, title)
         names = tuple(f"basis[{k}]" for k in range(array.shape[-1] if array.ndim else 0))
     if array.ndim != 3 or array.shape[:2] != data.couples.shape or not names:
         raise InputError(
-            f"basis has shape {array.shape}; it must be ({len(xs)}, {len(ys)}, K) with K >= 1, "
+            f"{title} has shape {array.shape}; it must be ({len(xs)}, {len(ys)}, K) with K >= 1, "
             "a dict of tables, or a formula"
         )
-    cure = "every entry must be finite"
-    inputs.refuse(~np.isfinite(array), array, "basis", cure, xs, ys, pd.Index(names))
     return array, names
+
+
+def _checked(part: _Part, data: Matching, title: str, pooled: bool) -> _Part:
+    """Finite, and in a pool without the columns that are zero throughout this market."""
+    table, names = part
+    if (bad := ~np.isfinite(table)).any():
+        if data.forbidden is not None:
+            table[bad & data.forbidden[..., None]] = 0
+        cure = "every entry must be finite, except on pairs declared forbidden"
+        axes = data.x_labels, data.y_labels, pd.Index(names)
+        inputs.refuse(~np.isfinite(table), table, title, cure, *axes)
+    if not pooled or (acting := table.any(axis=(0, 1))).all():
+        return table, names
+    return table.compress(acting, axis=-1), [names[k] for k in np.flatnonzero(acting)]

@@ -1,98 +1,124 @@
-"""Check, before any fitting, that the data pin down every coefficient.
-
-The moment-matching objective is flat or rising for ever along a direction d exactly when the
-observed matching is optimal, with no shocks, for the surplus φd. That is, when some (a, b) has
-
-    a_x + b_y >= (φd)_xy,   a_x >= 0,   b_y >= 0,
-
-with equality for every kind of household that is observed. The condition is the same under
-every distribution of shocks. Without singles, a and b have no sign constraint.
-"""
+"""Check, before any fitting, that the data pin down every coefficient."""
 
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
 from ..support.errors import IdentificationError, InputError
 from ..support.inputs import listed
-from .matching import Matching
+from .blocks import Block, View, column_lengths, dependences
+from .effects import MainEffects
+from .markets import Markets, matchings_of
+from .matching import Matching, open_cells, reported_cells
+from .recession import observed_view, unbounded_columns
 
-_RANK_TOLERANCE = 1e-10
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)  # a few roundings, as in n / n.sum()
 
 
 def check_identified(data: Matching, basis: np.ndarray, names: Sequence[str]) -> None:
-    """Raise `IdentificationError`, naming the columns of the (X, Y, K) basis at fault."""
-    if data.couples.sum() == 0:
-        raise InputError("data has no couples, so there is no surplus to estimate")
-    xs, ys = np.nonzero(np.outer(data.n > 0, data.m > 0))
-    columns = basis[xs, ys]
-    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), np.finfo(float).tiny)
-    if redundant := _redundant(columns, names):
-        raise IdentificationError(
-            f"basis columns {listed(redundant)} are zero or collinear with earlier columns "
-            "(over the types that have people); drop them",
-            redundant,
+    """`check_pool` for one market and its (X, Y, K) basis."""
+    check_pool(data, [Block(basis, np.arange(len(names)))], names)
+
+
+def check_pool(data: Matching | Markets, blocks: Sequence[Block], names: Sequence[str]) -> None:
+    """Raise `IdentificationError`, naming the columns that all markets together leave open."""
+    check_has_couples(data)
+    matchings = matchings_of(data)
+    reported = [View(reported_cells(matching)) for matching in matchings]
+    lengths = column_lengths(blocks, reported, len(names))
+    observed = [observed_view(matching) for matching in matchings]
+    directions = dependences(blocks, observed, lengths).directions
+    if not directions.shape[1]:
+        return  # the filled cells alone suffice
+
+    def refuse(columns: np.ndarray, message: str, hints: Sequence[str] = ()) -> None:
+        if at_fault := [names[k] for k in columns]:
+            text = ". ".join([message.format(listed(at_fault)), *(hint[:-1] for hint in hints)])
+            raise IdentificationError(text, at_fault)
+
+    if not lengths.all():
+        counted_or_not = [View(open_cells(matching)) for matching in matchings]
+        refuse(
+            np.flatnonzero(
+                (lengths == 0) & (column_lengths(blocks, counted_or_not, len(names)) > 0)
+            ),
+            "basis columns {} act only on unreported cells, of which the data say nothing; "
+            "drop them",
         )
-
-    # Only a type with no observed singles leaves its a_x or b_y free to move.
-    free_x = np.flatnonzero((data.x_singles == 0) & (data.n > 0))
-    free_y = np.flatnonzero((data.y_singles == 0) & (data.m > 0))
-    effects = np.hstack([xs[:, None] == free_x, ys[:, None] == free_y]).astype(float)
-    if not data.has_singles:
-        effects = scipy.linalg.orth(effects)
-        if redundant := _redundant(columns - effects @ (effects.T @ columns), names):
-            raise IdentificationError(
-                f"couples-only data cannot identify basis columns {listed(redundant)}: alone or "
-                "with earlier columns they are a function of x plus a function of y, which does "
-                "not change who marries whom; drop them, or give the singles",
-                redundant,
-            )
-
-    slack = np.hstack([-columns, effects])
-    observed = data.couples[xs, ys] > 0
-    triangle = np.linalg.qr(slack[observed], mode="r")
-    _, singular_values, rotation = np.linalg.svd(triangle)
-    directions = rotation[np.count_nonzero(singular_values > _RANK_TOLERANCE) :].T
-    if directions.size == 0:
-        return
-    signed = slack[~observed] @ directions
-    if data.has_singles:
-        signed = np.vstack([signed, directions[len(names) :]])
-    search = scipy.optimize.milp(
-        -signed.sum(0),
-        constraints=scipy.optimize.LinearConstraint(signed, 0, 1),
-        bounds=scipy.optimize.Bounds(-np.inf, np.inf),
+    declared = any(m.forbidden is not None or m.unreported is not None for m in matchings)
+    refuse(
+        dependences(blocks, reported, lengths).redundant,
+        "basis columns {} are zero or collinear with earlier columns (over the types that have "
+        f"people{', forbidden and unreported cells aside' if declared else ''}); drop them",
     )
-    # The optimum is 0 when no direction escapes, and at least 1 otherwise.
-    if search.success and -search.fun > 0.5:
-        escape = np.abs(directions[: len(names)] @ search.x)
-        unbounded = [names[int(k)] for k in np.flatnonzero(escape > 1e-6 * escape.max())]
-        raise IdentificationError(
-            f"the data do not bound the coefficients of basis columns {listed(unbounded)}: the fit "
-            "keeps improving as they go to infinity, because they act only on empty cells or on "
-            "types with no singles; drop such a column, merge types, or, if singles were not "
-            "observed, leave them out of the Matching",
-            unbounded,
+    if not all(matching.has_singles for matching in matchings):
+        refuse(
+            dependences(blocks, net_views(matchings, reported), lengths).redundant,
+            "couples-only data cannot identify basis columns {}: alone or with earlier columns "
+            "they are a function of x plus a function of y, which does not change who marries "
+            "whom; drop them, or give the singles",
         )
+    # With singles missing on one side, dropping the column would give a wrong fit.
+    cure = "drop such a column, merge types, or, if" if not _one_sided(data) else "if"
+    refuse(
+        unbounded_columns(matchings, blocks, observed, lengths, directions),
+        "the data do not bound the coefficients of basis columns {}: the fit keeps improving as "
+        "they go to infinity, because they act only on empty cells or on types with no singles; "
+        f"{cure} singles were not observed, leave them out of the Matching",
+        doubts(data),
+    )
 
 
-def _redundant(columns: np.ndarray, names: Sequence[str]) -> list[str]:
-    """Names of the columns that add nothing to the span of those before them."""
-    span = np.empty((len(columns), 0))
-    redundant = []
-    for name, column in zip(names, columns.T, strict=True):
-        for _ in range(2):  # one pass of Gram-Schmidt leaves too much rounding
-            column = column - span @ (span.T @ column)
-        length = np.linalg.norm(column)
-        if length > _RANK_TOLERANCE:
-            span = np.column_stack([span, column / length])
-        else:
-            redundant.append(name)
-    return redundant
+def check_has_couples(data: Matching | Markets) -> None:
+    if not any(matching.couples.any() for matching in matchings_of(data)):
+        raise InputError("data has no couples, so there is no surplus to estimate")
+
+
+def net_views(matchings: Sequence[Matching], views: Sequence[View]) -> list[View]:
+    """The same cells, net of main effects in the markets that have couples only."""
+    return [
+        view if matching.has_singles else View(view.cells, MainEffects(view.cells))
+        for matching, view in zip(matchings, views, strict=True)
+    ]
+
+
+def doubts(data: Matching | Markets) -> list[str]:
+    """Sentences on signs that the table is not what its user takes it for."""
+    found = []
+    if places := _one_sided(data):
+        where = f" in the markets {listed(places)}" if isinstance(data, Markets) else ""
+        found.append(
+            f"Only one side has singles{where}. That is a sign of a file with a row per person, "
+            "in which each couple stands twice (read it with tm.read_persons), or of partners who "
+            "did not answer and were taken for absent (leave those rows out)."
+        )
+    if any(map(_nearly_continuous, matchings_of(data))):
+        found.append(
+            "There are about as many types as households, as when an attribute is continuous. "
+            "Band it, or use tm.continuous.affinity, which is made for such data."
+        )
+    return found
+
+
+def _one_sided(data: Matching | Markets) -> list[object]:
+    markets = data.items() if isinstance(data, Markets) else [(None, data)]
+    return [key for key, m in markets if m.x_singles.any() != m.y_singles.any()]
+
+
+def _nearly_continuous(data: Matching) -> bool:
+    for couples, singles in ((data.couples, data.x_singles), (data.couples.T, data.y_singles)):
+        types = np.count_nonzero(couples.any(1) | (singles > 0))
+        counts = np.concatenate([couples[couples > 0], singles[singles > 0]])
+        # Counts may be weighted, so the median stands for one household.
+        if (
+            types >= 50
+            and len(counts) < 1.8 * types
+            and counts.sum() < 3 * types * np.median(counts)
+        ):
+            return True
+    return False
 
 
 def check_everyone_can_marry(surplus: np.ndarray, n: np.ndarray, m: np.ndarray) -> np.ndarray:
@@ -135,12 +161,17 @@ def check_invertible(data: Matching) -> None:
             raise IdentificationError(
                 f"data: the {side} types {listed(unbounded)} have no singles, so their surplus has "
                 "no upper limit; merge types, use a basis, or leave singles out of the Matching"
+                + "".join(f". {doubt[:-1]}" for doubt in doubts(data))
             )
 
 
 def without_main_effects(surplus: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """Subtract the a_x + b_y that fits the observed cells best: what couples alone reveal."""
-    xs, ys = np.nonzero(observed)
-    effects = np.hstack([np.eye(len(surplus))[xs], np.eye(surplus.shape[1])[ys]])
-    fitted = np.linalg.lstsq(effects, surplus[observed])[0]
-    return surplus - fitted[: len(surplus), None] - fitted[len(surplus) :]
+    fit = MainEffects(observed)
+    effects = fit.split(np.where(observed, surplus, 0.0)[..., None])[0][:, 0]
+    signs = np.where(np.arange(len(effects)) < len(surplus), 1, -1)
+    # Of the effects that fit equally well, take the smallest.
+    effects -= (
+        signs * (np.bincount(fit.groups, signs * effects) / np.bincount(fit.groups))[fit.groups]
+    )
+    return surplus - effects[: len(surplus), None] - effects[len(surplus) :]

@@ -1,12 +1,53 @@
 """Formulas and conditions over both partners' attributes."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
-from ...support import inputs
+from ...support.errors import InputError
+from .cells import Cells, Population, pooled_cells
+from .columns import Columns, Role, formula_columns
+from .expressions import Evaluator, blamed_on, with_powers
+from .values import kind_of, plain
+
+__all__ = ["Formula", "Role", "evaluate_condition", "evaluate_formula"]
 
 
-def evaluate_condition(text: str, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
+class Formula:
+    """A formula with values and functions of your own. It goes wherever a formula's text does.
+
+    >>> Formula("I(abs(age_x - age_y - gap))", gap=2)
+    Formula('I(abs(age_x - age_y - gap))', gap=2)
+    """
+
+    def __init__(self, text: str, /, **names: Any) -> None:
+        if not isinstance(text, str):
+            raise InputError(f"formula is a {type(text).__name__}; pass text such as 'I(x == y)'")
+        self.text, self.names = text, names
+
+    def __repr__(self) -> str:
+        names = [f"{name}={value!r}" for name, value in self.names.items()]
+        return f"Formula({', '.join([repr(self.text), *names])})"
+
+
+def _as_formula(formula: str | Formula) -> Formula:
+    return formula if isinstance(formula, Formula) else Formula(formula)
+
+
+def evaluate_formula(formula: str | Formula, cells: Cells) -> Columns:
+    formula = _as_formula(formula)
+    with blamed_on(f"the formula {formula.text!r}"):
+        return formula_columns(with_powers(formula.text), formula.names, cells)
+
+
+def evaluate_condition(text: str | Formula, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
     """(X, Y) the value of an expression such as "age_x < age_y". `name` is for messages."""
-    cells = inputs.cell_index(xs, ys).to_frame(index=False)
-    return np.reshape(cells.eval(text), (len(xs), len(ys)))
+    condition, pairs = _as_formula(text), np.ones((len(xs), len(ys)), bool)
+    nobody = np.zeros(len(xs)), np.zeros(len(ys)), np.zeros(pairs.shape)
+    cells = pooled_cells([Population(xs, ys, {}, pairs, pairs, *nobody)], [0])
+    with blamed_on(f"{name}={condition.text!r}"):
+        value = plain(Evaluator(cells, condition.names).evaluate(with_powers(condition.text)))
+        if kind_of(value) == "O" or np.shape(value) != (pairs.size,):
+            raise InputError("it must be true or false for each pair of types, as 'x == y' is")
+    return np.asarray(value).reshape(pairs.shape)

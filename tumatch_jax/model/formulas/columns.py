@@ -1,0 +1,161 @@
+"""From a formula to its columns. We evaluate the factors; formulaic codes and multiplies them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+
+from ...support import inputs, memory
+from ...support.errors import InputError
+from . import grammar
+from .cells import Cells
+from .expressions import Evaluator
+from .functions import Coded, coded
+from .values import is_categorical, is_column, is_number, kind_of, plain
+
+
+class Role(NamedTuple):
+    """Where a column stands in its formula, which decides whether it may be left out."""
+
+    family: frozenset[str]  # its term's numeric factors
+    precedence: tuple[int, int]  # of columns that say the same, the lowest is kept
+    has_gaps: bool  # some combination of its term's levels has no pair that can form
+
+
+class Columns(NamedTuple):
+    matrix: scipy.sparse.csr_array  # (cells, K)
+    names: tuple[str, ...]
+    roles: list[Role]
+    notes: tuple[str, ...]
+
+
+class _Factor(NamedTuple):
+    value: Any  # as formulaic takes it
+    width: int
+    levels: pd.Series | None = None  # if it is categorical
+    reference: Any = None
+    acts: np.ndarray | None = None  # if it is numeric, the cells where it is not zero
+    is_quantity: bool = False  # numeric, and no condition
+
+
+def formula_columns(text: str, names: Mapping[str, Any], cells: Cells) -> Columns:
+    import formulaic  # slow to import, and many calls pass arrays
+    from formulaic.parser.types import Factor, Term
+
+    terms, check_numbers = grammar.parse(text, cells.variables)
+    evaluator = Evaluator(cells, names)
+    factors: dict[str, _Factor] = {}
+    for part in (part for term in terms for part in term.factors):
+        method = part.eval_method.value
+        if method != "literal" and part.expr not in factors:
+            value = (evaluator.named if method == "lookup" else evaluator.evaluate)(part.expr)
+            factors[part.expr] = _factor(value, part.expr, cells)
+    check_numbers([name for name, factor in factors.items() if factor.is_quantity])
+    by_term = [{p.expr: factors[p.expr] for p in t.factors if p.expr in factors} for t in terms]
+    _require_memory(by_term, cells)
+
+    def looked_up(part: Factor) -> Factor:
+        return Factor(part.expr, eval_method="lookup") if part.expr in factors else part
+
+    result = formulaic.model_matrix(
+        formulaic.SimpleFormula([Term(map(looked_up, t.factors)) for t in terms], _ordering="none"),
+        pd.DataFrame(index=range(len(cells.needed))),
+        context={name: factor.value for name, factor in factors.items()},
+        na_action="ignore",
+        output="sparse",
+    )
+    labels, roles = [], []
+    for number, (made, parts) in enumerate(zip(result.model_spec.structure, by_term, strict=True)):
+        family = frozenset(name for name, factor in parts.items() if factor.levels is None)
+        references = [f"{name}[{f.reference}]" for name, f in parts.items() if name not in family]
+        gaps = _has_gaps(list(parts.values()), cells)
+        for label in made.columns:
+            labels.append(label)
+            roles.append(Role(family, (number, sum(r in label for r in references)), gaps))
+    if not labels:
+        raise InputError("it gives no column; add a term")
+    inputs.check_unique(pd.Index(labels), "it")
+    matrix = scipy.sparse.csr_array(result.__wrapped__, dtype=np.float64)
+    matrix.eliminate_zeros()
+    return Columns(matrix, tuple(labels), roles, tuple(dict.fromkeys(evaluator.notes)))
+
+
+def _factor(value: Any, text: str, cells: Cells) -> _Factor:
+    from formulaic import FactorValues
+    from formulaic.transforms import C
+
+    rows = len(cells.needed)
+    if is_number(value):
+        value = np.full(rows, value)
+    if is_column(value) and not (is_categorical(value) and not value.dtype.ordered):
+        value = plain(value)
+    if isinstance(value, Coded) or (is_column(value) and _is_text(value)):
+        levels, contrasts, options = value if isinstance(value, Coded) else coded(value)
+        _check_rows(levels, text, rows)
+        if (levels.isna() & cells.needed).any():
+            raise InputError(f"{text} gives some types no level; give every type one")
+        categories = list(levels.cat.categories)
+        base = getattr(contrasts, "base", None)
+        made = C(levels, contrasts, **options) if isinstance(value, Coded) else levels
+        return _Factor(made, len(categories), levels, base if base in categories else categories[0])
+
+    metadata = getattr(value, "__formulaic_metadata__", None)  # splines name their columns by it
+    content = value if metadata is None else value.__wrapped__
+    if metadata is not None and metadata.kind.value == "categorical":
+        return _Factor(value, 1, acts=np.ones(rows, bool))  # it brings its own coding
+    if isinstance(content, pd.DataFrame):
+        content = dict(content.items())
+    if isinstance(content, dict):
+        made = {key: _numbers(column, text, cells) for key, column in content.items()}
+        table = np.column_stack(list(made.values()))
+    else:
+        made = table = _numbers(content, text, cells)
+    made = made if metadata is None else FactorValues(made, metadata=metadata)
+    acts = table.reshape(rows, -1).any(1)
+    return _Factor(made, table.size // rows, acts=acts, is_quantity=kind_of(content) != "b")
+
+
+def _is_text(column: Any) -> bool:
+    return bool(column.ndim == 1 and column.dtype.kind in "OUST")
+
+
+def _check_rows(value: Any, text: str, rows: int) -> None:
+    if not is_column(value) or len(value) != rows or value.ndim > 2:
+        found = f"has shape {value.shape}" if is_column(value) else f"is a {type(value).__name__}"
+        raise InputError(
+            f"{text} {found}, but a term needs a value for each of the {rows:,} pairs of types; "
+            "look values up by attribute, as in scores[a_x] or table[a_x, a_y]"
+        )
+
+
+def _numbers(value: Any, text: str, cells: Cells) -> np.ndarray:
+    _check_rows(value, text, len(cells.needed))
+    array = inputs.as_floats(value, text)
+    array.T[~np.isfinite(array.T) & ~cells.needed] = 0
+    return array
+
+
+def _has_gaps(factors: list[_Factor], cells: Cells) -> bool:
+    categorical = [factor for factor in factors if factor.levels is not None]
+    if not categorical:
+        return False
+    acts = np.logical_and.reduce([cells.open, *(f.acts for f in factors if f.acts is not None)])
+    codes = [f.levels.cat.codes.to_numpy()[acts] for f in categorical if f.levels is not None]
+    widths = [factor.width for factor in categorical]
+    return len(pd.unique(np.ravel_multi_index(codes, widths))) < math.prod(widths)
+
+
+def _require_memory(terms: list[dict[str, _Factor]], cells: Cells) -> None:
+    rows = len(cells.needed)
+    columns = sum(math.prod(f.width for f in term.values()) for term in terms)
+    per_row = sum(math.prod(f.width for f in term.values() if f.levels is None) for term in terms)
+    # One market's table is dense. In a pool that is judged later, block by block.
+    dense = 8 * rows * columns if len(cells.populations) == 1 else 0
+    memory.require(
+        max(dense, 48 * rows * per_row + 2000 * columns),
+        f"a basis of about {columns:,} columns over {rows:,} pairs of types",
+        "use fewer columns or fewer types; tm.large.surplus gives a free surplus with no basis",
+    )

@@ -1,0 +1,195 @@
+"""What operators mean in a formula: arithmetic on real numbers, and comparison by level."""
+
+import contextlib
+import math
+import operator
+from collections.abc import Callable, Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import InputError
+from ...support.inputs import listed
+
+_ORDER_CURE = "declare one with order= when reading the data, or recode the levels with .map({...})"
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real | np.bool_)
+
+
+def is_column(value: Any) -> bool:
+    return isinstance(value, pd.Series | pd.Categorical | pd.Index | np.ndarray) and value.ndim > 0
+
+
+def is_categorical(value: Any) -> bool:
+    return isinstance(getattr(value, "dtype", None), pd.CategoricalDtype)
+
+
+def kind_of(value: Any) -> str:
+    """NumPy's letter for a column or a number: b, i, u or f. Anything else is O."""
+    if is_number(value):
+        return "b" if isinstance(value, bool | np.bool_) else "i" if isinstance(value, int) else "f"
+    return value.dtype.kind if is_column(value) and value.dtype.kind in "biuf" else "O"
+
+
+def level_key(level: Any) -> Any:
+    """The number that a text such as "20" spells, or else the level itself."""
+    if isinstance(level, str) and "_" not in level:
+        with contextlib.suppress(ValueError):
+            if math.isfinite(number := float(level)):
+                return int(number) if number.is_integer() else number
+    return level
+
+
+def plain(value: Any) -> Any:
+    """Numbers that are held as categories or as objects, as numbers. The rest is untouched."""
+    if not is_column(value) or value.ndim > 1:
+        return value
+    if is_categorical(value):
+        numeric = value.dtype.categories.dtype.kind in "biuf"
+        return pd.Series(np.asarray(value)) if numeric else value
+    return pd.Series(value).infer_objects() if value.dtype == object else value
+
+
+def on_reals(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
+    """Call on floats, in which nothing wraps around and True + True is 2.
+
+    The answer on the integers and conditions as given is kept where it is the same, so levels keep
+    their names, and where floats will not do, as in indexing.
+    """
+    args = tuple(map(plain, args))
+    options = {name: plain(value) for name, value in options.items()}
+    if not any(map(_needs_floats, (*args, *options.values()))):
+        return function(*args, **options)
+    try:
+        real = function(*map(_floats, args), **{k: _floats(v) for k, v in options.items()})
+    except Exception:
+        return function(*args, **options)
+    try:
+        given = function(*args, **options)
+    except Exception:
+        return real
+    if "O" in (kind_of(real), kind_of(given)):
+        return real if kind_of(real) != "O" else given
+    same = np.array_equal(np.asarray(given, float), np.asarray(real, float), equal_nan=True)
+    return given if same else real
+
+
+def _needs_floats(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_needs_floats, value))
+    return is_column(value) and kind_of(plain(value)) != "O" and value.dtype != np.float64
+
+
+def _floats(value: Any) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(map(_floats, value))
+    return plain(value).astype(np.float64) if _needs_floats(value) else value
+
+
+def arithmetic(name: str, left: Any, right: Any) -> Any:
+    """`operator.<name>`, with conditions as 0 and 1."""
+    function, sides = getattr(operator, name), [plain(left), plain(right)]
+    if not any(map(is_column, sides)):
+        return function(*(bool(side) if isinstance(side, np.bool_) else side for side in sides))
+    kinds = [kind_of(side) for side in sides]
+    if "O" in kinds:
+        if name == "add" and kinds == ["O", "O"] and not any(map(is_categorical, sides)):
+            return function(*sides)  # joins text made by .astype(str)
+        text = sides[kinds.index("O")]
+        levels = [v for v in _levels(text)[1] if not is_number(level_key(v))] or _levels(text)[1]
+        raise InputError(
+            f"arithmetic needs numbers, but {_title(text)} holds {listed(levels)}; give each "
+            "level a score with .map({...})"
+        )
+    if kinds != ["b", "b"] or name != "mul":  # a product of conditions is still a condition
+        sides = [side * 1 if kind == "b" else side for side, kind in zip(sides, kinds, strict=True)]
+    result = on_reals(function, *(np.asarray(s) if is_column(s) else s for s in sides))
+    return pd.Series(result) if np.ndim(result) == 1 else result
+
+
+def logic(name: str, *operands: Any) -> Any:
+    """`np.logical_<name>` of conditions, or of attributes that are 0 or 1."""
+    sides = [plain(operand) for operand in operands]
+    for side in sides:
+        if name == "xor" and kind_of(side) != "b":
+            raise InputError("^ is a power only before a plain number; write ** in its place")
+        is_dummy = is_column(side) and kind_of(side) != "O" and np.isin(side, (0, 1)).all()
+        if kind_of(side) != "b" and not is_dummy:
+            raise InputError(
+                "&, | and ~ work on conditions; put each comparison in brackets, as in "
+                "(a > 1) & (b > 1)"
+            )
+    result = getattr(np, f"logical_{name}")(*map(np.asarray, sides))
+    if name != "not" and all(kind_of(side) != "b" for side in sides):
+        result = result * 1
+    return pd.Series(result) if np.ndim(result) == 1 else result
+
+
+def compare(name: str, left: Any, right: Any) -> Any:
+    """`operator.<name>` on numbers, or on text by its levels and their declared order."""
+    function, sides = getattr(operator, name), [plain(left), plain(right)]
+    if not any(map(is_column, sides)):
+        return function(*sides)
+    if "O" not in map(kind_of, sides):
+        result = function(*(np.asarray(side, np.float64) for side in sides))
+        return pd.Series(result) if result.ndim == 1 else result
+    codes, levels = zip(*map(_levels, sides), strict=True)
+    key = level_key if any(is_number(v) for v in [*levels[0], *levels[1]]) else _itself
+    keys = [[key(level) for level in side] for side in levels]
+    if name in ("eq", "ne"):
+        rank = {level: i for i, level in enumerate([*keys[0], *keys[1]])}
+    else:
+        rank = _declared_ranks(sides, [*keys[0], *keys[1]], key)
+    ranks = [np.array([*map(rank.get, k), np.nan])[c] for k, c in zip(keys, codes, strict=True)]
+    return pd.Series(function(*ranks))
+
+
+def is_among(values: Any, choices: Any) -> Any:
+    """`values in choices`, by the same equality as ==."""
+    if not is_column(values):
+        return values in choices
+    if isinstance(choices, str) or not isinstance(choices, Collection):
+        raise InputError(f"{choices!r} must be a list of levels; put it in square brackets")
+    codes, levels = _levels(plain(values))
+    wanted = list(pd.unique(choices) if is_column(choices) else choices)
+    key = level_key if any(map(is_number, [*levels, *wanted])) else _itself
+    keys = set(map(key, wanted))
+    return pd.Series(np.array([*(key(level) in keys for level in levels), False])[codes])
+
+
+def _declared_ranks(sides: list[Any], keys: list[Any], key: Callable[[Any], Any]) -> dict[Any, int]:
+    ordered = [side for side in sides if is_categorical(side) and side.dtype.ordered]
+    orders = [[key(level) for level in side.dtype.categories] for side in ordered]
+    if not orders:
+        text = next(side for side in sides if kind_of(side) == "O")
+        raise InputError(f"< and > need an order, and {_title(text)} has none; {_ORDER_CURE}")
+    order = max(orders, key=lambda levels: len(set(keys).intersection(levels)))
+    rank = {level: i for i, level in enumerate(order)}
+    if unknown := [level for level in dict.fromkeys(keys) if level not in rank]:
+        raise InputError(
+            f"{listed(unknown)} has no place in the order {listed(order)}; {_ORDER_CURE}"
+        )
+    for other in orders:
+        if (np.diff([rank[level] for level in other if level in rank]) < 0).any():
+            raise InputError(f"the orders {listed(order)} and {listed(other)} clash; {_ORDER_CURE}")
+    return rank
+
+
+def _levels(value: Any) -> tuple[Any, list[Any]]:
+    """Each entry's code, -1 if it is missing, and the distinct values."""
+    if not is_column(value):
+        return 0, [value]
+    codes, levels = pd.Series(value).factorize()
+    return codes, list(levels)
+
+
+def _itself(level: Any) -> Any:
+    return level
+
+
+def _title(value: Any) -> str:
+    return str(getattr(value, "name", None) or "one side")
