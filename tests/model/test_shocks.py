@@ -5,16 +5,19 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import special, stats
+from scipy import linalg, special, stats
 
 import tumatch_jax as tm
 from tumatch_jax.finite import market as market_module
+from tumatch_jax.model.shocks import NeighbourShocks, Sum
+from tumatch_jax.model.shocks.base import sampler_of
 
 DRAWS = 40_000
 GUMBEL = np.pi**2 / 6
 NESTS = np.array([0, 0, 1, 1])
 LOADINGS = np.array([[0, 0], [1, 0.5], [1, -0.5], [-0.3, 1], [0, 2]])
 LEVELS = np.array([[0, 0], [0, 1], [1, 0], [1, 1]])
+AGES = np.array([23, 20, 20, 21.5])
 
 
 def shared(labels):
@@ -25,6 +28,10 @@ def nested_cov(*rho):
     cov = shared(NESTS) * (1 - np.r_[1, np.array(rho)[NESTS]] ** 2)
     np.fill_diagonal(cov, 1)
     return GUMBEL * cov
+
+
+def neighbour_cov(correlation):
+    return linalg.block_diag(1, correlation ** np.abs(AGES[:, None] - AGES))
 
 
 @dataclasses.dataclass
@@ -64,6 +71,11 @@ COVARIANCES = {
     "attributes": (
         tm.AttributeShocks(LEVELS, [1, 2], residual=0.5),
         shared(LEVELS[:, 0]) + 4 * shared(LEVELS[:, 1]) + np.eye(5) / 4,
+    ),
+    "neighbours": (NeighbourShocks(AGES, [0.1, 0.8], 2), 4 * neighbour_cov(0.8)),
+    "sum": (
+        NeighbourShocks(AGES, 0.5) + tm.Logit([9, 0.5]) + Uniform((1.0, 3.0)),
+        neighbour_cov(0.5) + (GUMBEL / 4 + 9 / 12) * np.eye(5),
     ),
 }
 
@@ -153,6 +165,7 @@ def test_parameters_by_name_and_label_equal_those_by_position():
             tm.AttributeShocks(["educ", "age"], {"age": 2, "educ": 1}),
             tm.AttributeShocks(LEVELS, [1, 2]),
         ),
+        (NeighbourShocks("age", 0.9), NeighbourShocks([30, 20, 30, 20], 0.9)),
         (tm.Logit(pd.Series({"a": 1, "b": 2})), tm.Logit([2, 1])),
         (tm.Probit(cov=cov.iloc[::-1]), tm.Probit(cov=cov.to_numpy())),
     ]:
@@ -161,3 +174,30 @@ def test_parameters_by_name_and_label_equal_those_by_position():
             for s in (named, positional)
         ]
         np.testing.assert_allclose(markets[0].x_shocks, markets[1].x_shocks)
+
+
+def test_sums_are_flat_print_as_written_and_share_a_compilation():
+    total = sum([tm.Probit(), tm.Logit(0.5) + Uniform((1,))])
+    assert isinstance(total, Sum) and len(total.parts) == 3
+    assert repr(total) == "Probit(scale=1) + Logit(scale=0.5) + Uniform(widths=(1,))"
+    types = pd.RangeIndex(2)
+    first, second = (sampler_of(tm.Probit(s) + tm.Logit(), types, types) for s in (1, 2))
+    assert first.transform is second.transform
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: tm.Logit() + 1, "add distributions only"),
+        (lambda: 0.5 + tm.Logit(), "add distributions only"),
+        (lambda: NeighbourShocks(AGES, 1.0), "below 1"),
+        (lambda: NeighbourShocks(AGES, -0.1), "0 or more"),
+        (lambda: NeighbourShocks(tm.Free(1.0) * AGES, 0.5), "cannot be estimated"),
+        (lambda: draw(NeighbourShocks(["20-24", "25", "26", "27"], 0.5)), "holds '20-24';"),
+        (lambda: draw(NeighbourShocks(AGES[1:], 0.5)), "each of the 4 partner types"),
+        (lambda: draw(tm.Logit() + tm.Shocks()), "must define draw"),
+    ],
+)
+def test_bad_neighbours_and_sums_are_explained(build, message):
+    with pytest.raises(tm.InputError, match=message):
+        build()

@@ -1,16 +1,19 @@
 """What a distribution of tastes is, and the checks its parameters share."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from ...support import inputs
 from ...support.errors import InputError
 from .free import at_start
+from .terms import Reader, Term, read_plainly
 
 
 class Sampler(NamedTuple):
@@ -33,7 +36,8 @@ class Shocks:
     ...     def draw(self, key, own_type, n_partners):
     ...         return jax.random.t(key, df=5, shape=(n_partners + 1,))
 
-    Make the subclass a dataclass if a field should accept `Free`.
+    Make the subclass a dataclass if a field should accept `Free`. `a + b` is the sum of
+    independent shocks from two distributions.
     """
 
     def draw(self, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
@@ -45,6 +49,30 @@ class Shocks:
         raise InputError(
             f"shocks: {type(self).__name__} must define draw(key, own_type, n_partners)"
         )
+
+    def __add__(self, other: "Shocks") -> "Sum":
+        return Sum((self, other))
+
+    def __radd__(self, other: Any) -> "Shocks":
+        return self if isinstance(other, int) and other == 0 else Sum((other, self))  # for sum()
+
+
+def checked_draw(shocks: Shocks, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
+    """One person's shocks from a user's own class, with its mistakes explained."""
+    name = f"shocks: {type(shocks).__name__}.draw"
+    try:
+        drawn = shocks.draw(key, own_type, n_partners)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise InputError(
+            f"{name} cannot be traced; write it with jax.numpy and jax.random, and use "
+            "own_type only to index JAX arrays"
+        ) from error
+    if jnp.shape(drawn) != (n_partners + 1,):
+        raise InputError(
+            f"{name} returned shape {jnp.shape(drawn)}; it must return ({n_partners + 1},): "
+            "staying single, then each partner type"
+        )
+    return jnp.asarray(drawn, float)
 
 
 class BuiltIn(Shocks):
@@ -58,6 +86,9 @@ class BuiltIn(Shocks):
         raise NotImplementedError
 
     def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
+        raise NotImplementedError
+
+    def _terms(self, own: pd.Index, partners: pd.Index, read: Reader) -> list[Term]:
         raise NotImplementedError
 
     def draw(self, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
@@ -81,6 +112,80 @@ class BuiltIn(Shocks):
 def sampler_of(shocks: BuiltIn, own: pd.Index, partners: pd.Index) -> Sampler:
     """A built-in distribution, fitted to one side's types."""
     return shocks._sampler(own, partners)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sum(BuiltIn):
+    """The sum of independent shocks, written `a + b`. Parts may be of your own classes."""
+
+    parts: tuple[Shocks, ...]
+
+    def _check(self) -> None:
+        given = self.parts if isinstance(self.parts, list | tuple) else [self.parts]
+        if not given or not all(isinstance(part, Shocks) for part in given):
+            raise InputError(
+                f"shocks: cannot add [{inputs.listed(given)}]; add distributions only, as in "
+                "tm.Probit() + tm.Logit(0.5), and put a constant in the surplus"
+            )
+        object.__setattr__(self, "parts", tuple(p for part in given for p in parts_of(part)))
+
+    def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
+        samplers = [
+            sampler_of(part, own, partners)
+            if isinstance(part, BuiltIn)
+            else _keyed_sampler(part, len(own), len(partners))
+            for part in self.parts
+        ]
+        return Sampler(
+            _added(tuple((s.transform, s.dimension, tuple(s.parameters)) for s in samplers)),
+            {f"{name}{k}": p for k, s in enumerate(samplers) for name, p in s.parameters.items()},
+            sum(sampler.dimension for sampler in samplers),
+        )
+
+    def draw(self, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
+        keys = zip(self.parts, jax.random.split(key, len(self.parts)), strict=True)
+        return jnp.stack([part.draw(k, own_type, n_partners) for part, k in keys]).sum(axis=0)
+
+    def __repr__(self) -> str:
+        return " + ".join(
+            type(part).__name__ if type(part).__repr__ is object.__repr__ else repr(part)
+            for part in self.parts
+        )
+
+
+def parts_of(shocks: Shocks) -> tuple[Shocks, ...]:
+    return shocks.parts if isinstance(shocks, Sum) else (shocks,)
+
+
+def terms_of(
+    shocks: Shocks, own: pd.Index, partners: pd.Index, read: Reader = read_plainly
+) -> list[Term]:
+    """The independent terms of the built-in parts of a distribution, over one side's types."""
+    built_in = [part for part in parts_of(shocks) if isinstance(part, BuiltIn)]
+    return [term for part in built_in for term in part._terms(own, partners, read)]
+
+
+@functools.lru_cache(maxsize=64)  # the same function for the same families, so jit compiles once
+def _added(parts: tuple[tuple[Callable, int, tuple[str, ...]], ...]) -> Callable[..., jax.Array]:
+    def transform(uniforms: jax.Array, **parameters: jax.Array) -> jax.Array:
+        shocks, start = [], 0
+        for k, (part, dimension, names) in enumerate(parts):
+            mine = {name: parameters[f"{name}{k}"] for name in names}
+            shocks.append(part(uniforms[start : start + dimension], **mine))
+            start += dimension
+        return functools.reduce(jnp.add, shocks)
+
+    return transform
+
+
+def _keyed_sampler(shocks: Shocks, n_own: int, n_partners: int) -> Sampler:
+    """A user's class, drawn plainly from a key that is made of two uniforms."""
+
+    def transform(uniforms: jax.Array, own_type: jax.Array) -> jax.Array:
+        key = jax.random.wrap_key_data((uniforms * 2.0**32).astype("uint32"), impl="threefry2x32")
+        return checked_draw(shocks, key, own_type, n_partners)
+
+    return Sampler(transform, {"own_type": np.arange(n_own)}, 2)
 
 
 ShocksLike = Shocks | tuple[Shocks, Shocks] | list[Shocks]
@@ -115,6 +220,11 @@ def by_own_type(value: Any, name: str, own: pd.Index) -> np.ndarray:
     if numbers(value, name).ndim == 0:
         return numbers(value, name).reshape(1)
     return inputs.aligned(at_start(value), f"{name} (one per own type)", own)
+
+
+def per_type(value: Any, name: str, own: pd.Index, read: Reader) -> Any:
+    """`by_own_type` through a reader."""
+    return read(value, lambda entries: by_own_type(entries, name, own))
 
 
 def by_group(value: Any, name: str, groups: pd.Index, own: pd.Index, noun: str) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,16 +10,18 @@ import pandas as pd
 from ...support import inputs
 from ...support.errors import InputError
 from . import transforms
-from .base import BuiltIn, Sampler, by_group, by_own_type, check_scale, numbers, partner_column
+from .base import (
+    BuiltIn,
+    Sampler,
+    by_group,
+    by_own_type,
+    check_scale,
+    numbers,
+    partner_column,
+    per_type,
+)
 from .free import ranged
-
-
-class Nesting(NamedTuple):
-    """A member of the logit family on one side. Leading axes have length 1 or one per own type."""
-
-    scale: np.ndarray  # (1 or own,)
-    nest: np.ndarray  # (partners,) position of each partner type's nest
-    rho: np.ndarray  # (1 or own, nests)
+from .terms import Gumbel, Nesting, Reader, Term
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,6 +40,9 @@ class Logit(BuiltIn):
     def _nesting(self, own: pd.Index, partners: pd.Index) -> Nesting:
         scale = by_own_type(self.scale, "scale", own)
         return Nesting(scale, np.zeros(len(partners), int), np.ones((1, 1)))
+
+    def _terms(self, own: pd.Index, partners: pd.Index, read: Reader) -> list[Term]:
+        return [Gumbel(per_type(self.scale, "scale", own, read))]
 
     def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
         return Sampler(
@@ -79,6 +84,12 @@ class NestedLogit(BuiltIn):
                 "order; give rho as a dict by nest"
             )
         return Nesting(by_own_type(self.scale, "scale", own), nest, rho)
+
+    def _terms(self, own: pd.Index, partners: pd.Index, read: Reader) -> list[Term]:
+        nest = self._nesting(own, partners).nest
+        labels = pd.factorize(partner_column(self.nests, "nests", partners), sort=True)[1]
+        rho = read(self.rho, lambda entries: by_group(entries, "rho", labels, own, "nest"))
+        return [Nesting(per_type(self.scale, "scale", own, read), nest, rho)]
 
     def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
         scale, nest, rho = self._nesting(own, partners)

@@ -9,8 +9,18 @@ import pandas as pd
 from ...support import inputs
 from ...support.errors import InputError
 from . import transforms
-from .base import BuiltIn, Sampler, by_group, by_own_type, check_scale, numbers, partner_column
+from .base import (
+    BuiltIn,
+    Sampler,
+    by_group,
+    by_own_type,
+    check_scale,
+    numbers,
+    partner_column,
+    per_type,
+)
 from .free import at_start, ranged
+from .terms import Dense, Factors, Grouping, Independent, Reader, Term, read_plainly
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +69,21 @@ class Probit(BuiltIn):
             blocks.append(_over_options(at_start(self.loadings), "loadings", own, partners))
         return _factor_sampler(scale, blocks)
 
+    def _terms(self, own: pd.Index, partners: pd.Index, read: Reader) -> list[Term]:
+        def table(value: Any, name: str) -> Any:
+            return read(value, lambda given: _over_options(at_start(given), name, own, partners))
+
+        scale = per_type(self.scale, "scale", own, read)
+        cov = 1.0 if self.cov is None and self.loadings is None else self.cov
+        terms: list[Term] = []
+        if cov is not None and np.ndim(at_start(cov)) == 0:
+            terms.append(Independent(scale**2 * per_type(cov, "cov", own, read)))
+        elif cov is not None:
+            terms.append(Dense(scale[:, None, None] ** 2 * table(cov, "cov")))
+        if self.loadings is not None:
+            terms.append(Factors(scale[:, None, None] * table(self.loadings, "loadings")))
+        return terms
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AttributeShocks(BuiltIn):
@@ -95,15 +120,27 @@ class AttributeShocks(BuiltIn):
             )
         return {k: list(column) for k, column in enumerate(table.T)}
 
-    def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
+    def _groupings(self, own: pd.Index, partners: pd.Index, read: Reader) -> list[Grouping]:
         columns = self._columns()
         if not columns:
             raise InputError("attributes is empty; give at least one attribute")
-        scales = by_group(self.scales, "scales", pd.Index(list(columns)), own, "attribute")
-        blocks = []
+        names = pd.Index(list(columns))
+        scales = read(self.scales, lambda given: by_group(given, "scales", names, own, "attribute"))
+        groupings = []
         for scale, column in zip(scales.T, columns.values(), strict=True):
             codes, levels = pd.factorize(partner_column(column, "attributes", partners))
-            blocks.append(scale[:, None, None] * np.eye(len(levels) + 1)[np.append(0, codes + 1)])
+            groupings.append(
+                Grouping(np.eye(len(levels) + 1)[None, np.append(0, codes + 1)], scale)
+            )
+        return groupings
+
+    def _terms(self, own: pd.Index, partners: pd.Index, read: Reader) -> list[Term]:
+        residual = per_type(self.residual, "residual", own, read)
+        return [*self._groupings(own, partners, read), Independent(residual**2)]
+
+    def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
+        groupings = self._groupings(own, partners, read_plainly)
+        blocks = [scale[:, None, None] * members for members, scale in groupings]
         residual = by_own_type(self.residual, "residual", own)
         if residual.any():
             blocks.append(residual[:, None, None] * np.eye(len(partners) + 1))
