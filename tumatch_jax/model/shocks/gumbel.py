@@ -89,7 +89,7 @@ class NestedLogit(BuiltIn):
         nest = self._nesting(own, partners).nest
         labels = pd.factorize(partner_column(self.nests, "nests", partners), sort=True)[1]
         rho = read(self.rho, lambda entries: by_group(entries, "rho", labels, own, "nest"))
-        return [Nesting(per_type(self.scale, "scale", own, read), nest, rho)]
+        return [Nesting(per_type(self.scale, "scale", own, read), nest[None], rho)]
 
     def _sampler(self, own: pd.Index, partners: pd.Index) -> Sampler:
         scale, nest, rho = self._nesting(own, partners)

@@ -75,7 +75,7 @@ class Nesting(NamedTuple):
     """A member of the logit family."""
 
     scale: Any
-    nest: Any  # (partners,) position of each partner type's nest; no leading axis
+    nest: Any  # (partners,) position of each partner type's nest, or (1, partners) as a term
     rho: Any  # (·, nests)
 
 
