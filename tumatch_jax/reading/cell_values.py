@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _LOOKALIKES = _FULL_WIDTH | str.maketrans("‐‑–—−’", "-----'")
 _MISSING = {"na", "n/a", "#n/a", "<na>", "nan", "none", "null", "\\n", ".", "-"}
+_POWERS_OF_TEN = np.array([float(10**k) for k in range(23)])  # all that a float holds exactly
 _SPREADSHEET_ERROR = re.compile(r"#(ref!|value!|div/0!|name\?|num!|null!|##+)")
 _TOTAL = re.compile(
     r"((grand|sub|row|column|col)[ -]?)?(totals?|sum)|all|totaa?l|totale|totaux|total g[eé]n[eé]ral"
@@ -34,6 +36,10 @@ def tidy(cell: Any) -> str:
     if cell is None or (pd.api.types.is_scalar(cell) and pd.isna(cell)):
         return ""
     return str(cell).removesuffix(".0") if is_stored_number(cell) else str(cell)
+
+
+def is_blank(cell: Any) -> bool:
+    return not (isinstance(cell, str) and cell[:1].isalnum()) and not tidy(cell)
 
 
 def key(cell: Any) -> str:
@@ -63,6 +69,31 @@ def readings(cell: Any) -> dict[str, float]:
         for mark, other in (".,", ",.")
         if _SPELLINGS[mark].fullmatch(text)
     }
+
+
+def identity(cell: Any, decimal: str | None = None) -> float | str:
+    """What two spellings of one value share: the number if it is one, else the key."""
+    options = readings(cell) if tidy(cell) else {}
+    return options.get(decimal or ".", next(iter(options.values()), key(cell)))
+
+
+def evident_decimal(cells: Iterable[Any]) -> str | None:
+    """The decimal mark of the first cell that is a number under one mark only."""
+    return next((next(iter(option)) for option in map(readings, cells) if len(option) == 1), None)
+
+
+def widened(single: np.ndarray) -> np.ndarray:
+    """Single-precision numbers as the decimals that they print as: 0.1, not 0.10000000149."""
+    result = single.astype(np.float64)
+    left = np.flatnonzero(np.isfinite(single) & (single != np.rint(single)))
+    magnitude = np.floor(np.log10(np.abs(result[left]))).astype(int)
+    for digits in (6, 7, 8, 9):
+        scale = _POWERS_OF_TEN[np.clip(digits - 1 - magnitude, 0, 22)]
+        rounded = np.rint(result[left] * scale) / scale
+        same = rounded.astype(np.float32) == single[left]
+        result[left[same]] = rounded[same]
+        left, magnitude = left[~same], magnitude[~same]
+    return result
 
 
 def is_text(cell: Any) -> bool:

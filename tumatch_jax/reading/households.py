@@ -1,24 +1,29 @@
 """Household records and long tables of counts."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from ..model.matching import Matching, labelled_matching
 from ..support import inputs
 from ..support.errors import InputError
 from . import type_labels
-from .cell_values import column_key, distinct, key
-from .files.grid import Sheet
-from .files.opening import Source, read_sheet
-from .long import row_kinds
-
-Columns = str | Sequence[str] | Mapping[str, str]
-Order = Mapping[str, Sequence[Any]] | str | None
-_COUNTS = ("count", "counts", "freq", "_freq", "frequency")
+from .cell_values import column_key
+from .files.opening import Source
+from .level_order import Order
+from .long import conditions, row_kinds
+from .long.attributes import Side
+from .long.columns import Table
+from .long.groups import Groups
+from .long.header import LEADING, Request
+from .long.loading import load_table
+from .long.row_kinds import Sides
+from .long.tally import Options, tally
+from .long.weights import Weights
+from .type_labels import Columns
 
 
 def example_households() -> Path:
@@ -32,12 +37,20 @@ def read_households(
     y: Columns | None = None,
     *,
     weight: str | Literal[False] | None = None,
+    survey_weight: str | None = None,
+    variance: str | None = None,
+    market: Columns | None = None,
+    where: Mapping[str, Any] | None = None,
+    bands: Mapping[str, Any] | None = None,
     missing: Any = None,
     order: Order = None,
+    forbidden: Any = None,
+    unreported: Any = None,
+    suppressed: Any = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-) -> Matching:
+) -> Any:
     """Count records that have a row per couple or single. An absent partner's cells are blank.
 
     A file without any single is couples-only data.
@@ -46,70 +59,73 @@ def read_households(
         source: a DataFrame, or the path of a text, xlsx, Stata or Parquet file.
         x, y: each partner's columns, or a dict from attribute name to column. Without `y`, `x`
             lists the attributes, and the columns are `<name>_x` and `<name>_y`.
-        weight: the column of weights, or of counts in a long table. False counts each row once,
-            even if a column is called `count`.
-        missing: what else stands for an absent partner, such as "NA" or -9. `[]` makes every
-            text a type.
+        weight: the column of counts in a long table. False counts each row once, even if a column
+            is called `count`.
+        survey_weight: the column of sampling weights. Each cell keeps the sum of their squares.
+        variance: the column of the counts' sampling variances, beside `weight`.
+        market: the columns that tell markets apart, or a dict from name to column.
+        where: the rows to keep, as a dict from attribute or column to a value, a list of values,
+            a slice (both ends included) or a function of one value. An attribute's condition must
+            hold for each partner who is there.
+        bands: by attribute or market variable, the values at which a band starts, or a dict from
+            each band's label to a condition as in `where`.
+        missing: what else stands for an absent partner, such as "NA" or -9, or a dict of that by
+            attribute. `[]` makes every text a type.
         order: the levels of some attributes in order, as a dict, or "file" for the order in which
-            types appear. By default levels are sorted, but for ordered categoricals and Stata's
-            value labels. The first level is a formula's reference.
+            types appear. By default levels are sorted, but for bands, ordered categoricals and
+            Stata's value labels. The first level is a formula's reference.
+        forbidden, unreported: as in `Matching`, or a dict of that by market.
+        suppressed: what stands in place of a count that was withheld, such as "x". Its cell is
+            unreported.
         encoding, decimal, sheet: the code page, the decimal mark and the worksheet, where the file
             leaves them open.
+
+    Returns:
+        A `Matching`, or with `market` a `Markets`.
 
     >>> read_households(example_households(), ["educ", "age"]).x_labels[:2].tolist()
     [('basic', 25), ('basic', 35)]
     """
     sides = _attribute_columns(x, y)
-    _check_order(order, [name for side in sides for name in side])
-    wanted = [*sides[0].values(), *sides[1].values(), *([weight] if weight else [])]
-    inputs.check_unique(pd.Index([column_key(name) for name in wanted]), "x, y and weight")
-    records = read_sheet(source, "source", encoding, decimal, sheet, wanted)
-    records, found = row_kinds.below_header(records, wanted, _COUNTS if weight is None else ())
-    places = found[: len(sides[0])], found[len(sides[0]) : len(sides[0]) + len(sides[1])]
-    records, weights = row_kinds.weighed(records, places, found[-1] if weight else None)
-    present = row_kinds.present(records, places, missing)
-    nobody = ~present[0] & ~present[1]
-    if nobody.any():
-        raise records.error(nobody.argmax(), "neither partner is given; fill in or delete the row")
-    for letter, here in zip("xy", present, strict=True):
-        if not here.any():
-            raise InputError(f"{records.name} has nobody on the {letter} side; check the columns")
-
-    levels = [
-        type_labels.read_levels(records[here], k)
-        for here, side in zip(present, places, strict=True)
-        for k in side
-    ]
-    levels = type_labels.respell(levels)
-    types, indexes = [], []
-    for names, side, here in zip(sides, places, present, strict=True):
-        own, levels = levels[: len(side)], levels[len(side) :]
-        ranks = [
-            _ranks(records[here], values, name, order, records.orders.get(column))
-            for name, column, values in zip(names, side, own, strict=True)
-        ]
-        grouped = pd.DataFrame(dict(enumerate(ranks))).groupby(
-            list(range(len(ranks))), sort=order != "file"
-        )
-        codes = grouped.ngroup().to_numpy()
-        first = np.unique(codes, return_index=True)[1]
-        indexes.append(type_labels.make_index([values[first] for values in own], list(names)))
-        types.append(np.zeros(len(records), dtype=np.int64))
-        types[-1][here] = codes + 1  # 0 is no partner
-
-    shape = len(indexes[0]) + 1, len(indexes[1]) + 1
-    if shape[0] * shape[1] > 10**8:
-        raise InputError(
-            f"{records.name} has {shape[0] - 1:,} x {shape[1] - 1:,} types; "
-            "group continuous attributes into a few levels"
-        )
-    by_size = np.argsort(weights)  # so that rounding does not depend on the order of the rows
-    cells = np.ravel_multi_index(tuple(types), shape)[by_size]
-    table = np.bincount(cells, weights[by_size], shape[0] * shape[1]).reshape(shape)
-    has_singles = not (present[0] & present[1]).all()
-    return labelled_matching(
-        table[1:, 1:], table[1:, 0], table[0, 1:], indexes[0], indexes[1], has_singles
+    weights = Weights(weight, survey_weight, variance, suppressed)
+    options = Options.checked(
+        [*sides[0], *sides[1]], weights, market, order, bands, forbidden, unreported
     )
+    own = [*sides[0].values(), *sides[1].values()]
+    variables = list(options.market.values())
+    keys = [column_key(name) for name in (*own, *variables, *weights.columns)]
+    inputs.check_unique(pd.Index(keys), "x, y, market and the weights")
+    where = conditions.by_name(where, "where")
+    if isinstance(missing, Mapping):
+        conditions.by_name(missing, "missing", [*sides[0], *sides[1], *own, *where])
+    # A count that is compared with marks is read as a label.
+    labels = [*own, *variables, *weights.columns[: suppressed is not None]]
+    optional = [f"{name}{end}" for name in where for end in ("", "_x", "_y")]
+    request = Request(labels, weights.columns, optional, refuse_counts=weight is None)
+    records = load_table(source, request, encoding, decimal, sheet)
+    rules = [
+        (column, side, name, condition)
+        for name, condition in where.items()
+        for column, side in _selecting(records, name, sides, options.market)
+    ]
+    groups = Groups.of(records, [*own, *variables, *(rule[0] for rule in rules), LEADING])
+    groups, present = _selected(groups, sides, rules, options, missing)
+    table = groups.table
+    for column in variables:
+        if (blank := conditions.absent(table, column)).any():
+            raise table.error(blank.argmax(), f"the market's {column!r} is missing; fill it in")
+    marks = {
+        column: conditions.entry(missing, column, name)
+        for side in sides
+        for name, column in side.items()
+    }
+    table = table.with_columns(
+        {name: conditions.undeclared(table, name, marks[name]) for name in own}
+    )
+    notes = []
+    if missing is not None and np.size(np.array(missing, object)) and not where and np.all(present):
+        notes.append(f"No cell holds missing={missing!r}, so the data are couples only.")
+    return tally(replace(groups, table=table), list(map(Side, sides, present)), options, notes)
 
 
 def _attribute_columns(x: Columns, y: Columns | None) -> list[dict[str, str]]:
@@ -129,26 +145,65 @@ def _attribute_columns(x: Columns, y: Columns | None) -> list[dict[str, str]]:
     return sides
 
 
-def _check_order(order: Order, attributes: list[str]) -> None:
-    if isinstance(order, Mapping):
-        for name in order:
-            inputs.one_of(name, "a key of order", dict.fromkeys(attributes))
-    elif order is not None and not (isinstance(order, str) and order == "file"):
-        raise InputError(f"order is {order!r}; give a dict of levels by attribute, or 'file'")
+def _selecting(
+    records: Table, name: str, sides: Sides, market: Mapping[str, str]
+) -> list[tuple[str, int | None]]:
+    """The columns that a key of where= means, each with the side that it describes, if known."""
+    found: list[tuple[str, int | None]] = [
+        (column, k)
+        for k, side in enumerate(sides)
+        for attribute, column in side.items()
+        if column_key(name) in (column_key(attribute), column_key(column))
+    ]
+    if found:
+        return found
+    if (column := conditions.entry(market, name, default=name)) in records:
+        return [(column, {"_x": 0, "_y": 1}.get(column_key(column)[-2:]))]
+    found = [(column, k) for k, end in enumerate("xy") if (column := f"{name}_{end}") in records]
+    if not found:
+        names = inputs.listed(list(filter(None, records.header)), 30)
+        raise InputError(f"{records.name} has no column {name!r} for where, only {names}")
+    return found
 
 
-def _ranks(
-    sheet: Sheet, values: np.ndarray, name: str, order: Order, declared: Sequence[Any] | None
-) -> np.ndarray:
-    """Each value's place among the levels of its attribute."""
-    codes, levels = distinct(values)
-    stated = order.get(name) if isinstance(order, Mapping) else None
-    if stated is None and (declared is None or values.dtype != object):
-        stated = sorted(levels, key=type_labels.natural)
-    place = {key(level): k for k, level in enumerate(declared or () if stated is None else stated)}
-    for code, level in enumerate(levels):
-        if key(level) not in place:
-            raise sheet.error(
-                np.argmax(codes == code), f"{level!r} is not in order[{name!r}]; add it"
-            )
-    return np.array([place[key(level)] for level in levels])[codes]
+def _selected(
+    groups: Groups,
+    sides: Sides,
+    rules: Sequence[tuple[str, int | None, str, Any]],
+    options: Options,
+    missing: Any,
+) -> tuple[Groups, list[np.ndarray]]:
+    """The households that meet the rules, and for each side those that have that partner."""
+    variables = list(options.market.values())
+
+    def judge(table: Table, column: str, name: str, rule: Any, rows: Any) -> list[np.ndarray]:
+        """The rows that fail a rule by their value, and those that fail it for lack of one."""
+        blank = conditions.absent(table, column, conditions.entry(missing, column, name))
+        is_test = isinstance(rule, slice) or callable(rule)
+        failed = rows & ~conditions.meets(table, column, rule, rows & ~(blank & is_test))
+        return [failed & ~blank, failed & blank]
+
+    # Rules on the household come first, so that faults in other years' rows do not matter.
+    if shared := [rule for rule in rules if rule[1] is None]:
+        columns = [*sides[0].values(), *sides[1].values(), *variables]
+        is_sum, grand = row_kinds.totals(groups, columns, bool(options.weights.columns))
+        failed = grand.copy()
+        for column, _, name, rule in shared:
+            wrong, lacking = judge(groups.table, column, name, rule, ~failed)
+            failed |= wrong | (lacking & is_sum)
+        groups, _ = groups.without({"not selected": failed})
+    groups = row_kinds.without_totals(groups, sides, variables, options.weights)
+    present = row_kinds.present(groups, sides, missing)
+    out = np.zeros((3, len(groups)), dtype=bool)  # by partner x, by partner y, by the household
+    for column, side, name, rule in rules:
+        rows = np.ones(len(groups), dtype=bool) if side is None else present[side]
+        wrong, lacking = judge(groups.table, column, name, rule, rows)
+        for here in present if side is None else ():
+            if lacking[~here].all():  # the column describes that partner
+                lacking &= here
+        out[2 if side is None else side] |= wrong | lacking
+    split = present[0] & present[1] & (out[0] != out[1]) & ~out[2]
+    groups, kept = groups.without(
+        {"not selected": out.any(0) & ~split, "with only one partner selected": split}
+    )
+    return groups, [here[kept] for here in present]

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from . import type_labels
-from .cell_values import distinct, each, may_be_missing, readings, tidy
-from .files.opening import Source, read_sheet
-from .long import row_kinds
-from .wide.label_edges import trimmed
+from .cell_values import may_be_missing, readings, tidy
+from .files.opening import Source
+from .long.columns import Table
+from .long.header import Request
+from .long.loading import load_table
 
 
 def read_records(
@@ -26,16 +27,21 @@ def read_records(
     is text, with NaN for blanks.
     """
     names = None if columns is None else type_labels.name_list(columns, "columns")
-    grid = read_sheet(source, "source", encoding, decimal, sheet, names)
-    names = names or list(filter(None, map(tidy, trimmed(grid).cells[0])))
-    body, found = row_kinds.below_header(grid, names, ())
-    frame = pd.DataFrame(index=pd.Index(body.rows, name="row"))
-    for name, k in zip(names, found, strict=True):
-        cells = body.cells[:, k]
-        absent = each(lambda cell: not tidy(cell) or may_be_missing(cell), cells)
-        if all(map(readings, distinct(cells[~absent])[1])):
-            cells[absent] = None
-            frame[name] = body.numbers(k)
-        else:
-            frame[name] = np.where(body.filled[:, k], each(tidy, cells, object), np.nan)
-    return frame
+    table = load_table(source, Request(numbers=names or ()), encoding, decimal, sheet)
+    values = {name: _plain(table, name) for name in names or filter(None, table.header)}
+    return pd.DataFrame(values, pd.Index(table.rows.astype(np.int64), name="row"))
+
+
+def _plain(table: Table, name: str) -> np.ndarray:
+    column = table[name]
+    filled = ~column.each(may_be_missing)
+    if all(map(readings, column.values[column[filled].used()])):
+        return table.numbers(name, "a number", filled)
+    sheet, codes = table.distinct(name, np.ones(len(table), dtype=bool))
+    labels = np.full(len(column.values), np.nan, dtype=object)
+    labels[codes] = type_labels.read_levels(sheet, 0)
+    texts = labels[column.codes]
+    if column.parsed is not None:
+        numbers = ~column.blank & (column.codes == 0)
+        texts[numbers] = [tidy(number) for number in column.parsed[numbers]]
+    return texts

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,18 @@ import pandas as pd
 
 from ..support import inputs
 from ..support.errors import InputError
-from .cell_values import column_key, distinct, is_spreadsheet_error, is_text, key, readings, tidy
+from .cell_values import (
+    column_key,
+    distinct,
+    identity,
+    is_spreadsheet_error,
+    key,
+    readings,
+    tidy,
+)
 from .files.grid import Sheet
+
+Columns = str | Sequence[str] | Mapping[str, str]
 
 
 def read_levels(sheet: Sheet, column: int) -> np.ndarray:
@@ -30,11 +40,17 @@ def read_levels(sheet: Sheet, column: int) -> np.ndarray:
     return texts[codes]
 
 
-def respell(columns: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """Give labels that differ only in case their commonest spelling, across all the columns."""
+def respell(
+    columns: Sequence[np.ndarray], counts: Sequence[np.ndarray] | None = None
+) -> list[np.ndarray]:
+    """Give labels that differ only in case their commonest spelling, across all the columns.
+
+    `counts` says how often each entry occurs, if not once.
+    """
     uses: Counter[str] = Counter()
-    for column in columns:
-        uses.update(column.tolist() if column.dtype == object else ())
+    for k, column in enumerate(columns):
+        for position, label in enumerate(column if column.dtype == object else ()):
+            uses[label] += 1 if counts is None else counts[k][position]
     best: dict[str, str] = {}
     for label in sorted(uses, key=lambda label: (-uses[label], label.isupper(), len(label), label)):
         best.setdefault(key(label), label)
@@ -56,9 +72,13 @@ def natural(label: Any) -> Any:
 
 
 def make_index(levels: Sequence[np.ndarray], names: Sequence[str | None]) -> pd.Index:
+    return joined_levels([pd.Index(level.tolist()) for level in levels], names)
+
+
+def joined_levels(levels: Sequence[pd.Index], names: Sequence[str | None]) -> pd.Index:
     if len(levels) == 1:
-        return pd.Index(levels[0].tolist(), name=names[0])
-    return pd.MultiIndex.from_arrays([level.tolist() for level in levels], names=names)
+        return levels[0].rename(names[0])
+    return pd.MultiIndex.from_arrays(levels, names=names)
 
 
 def attribute_name(cell: Any, side: str) -> str | None:
@@ -74,6 +94,14 @@ def name_list(value: Any, name: str) -> list[str]:
     return list(names)
 
 
+def named_columns(given: Columns, argument: str) -> dict[str, str]:
+    """The column of each name. A list names the columns after themselves."""
+    if not isinstance(given, Mapping):
+        return {name: name for name in name_list(given, argument)}
+    names, columns = name_list(list(given), argument), name_list(list(given.values()), argument)
+    return dict(zip(names, columns, strict=True))
+
+
 def spelled_as(given: pd.Index, wanted: pd.Index) -> pd.Index:
     """`given` in the spelling and attribute order of `wanted`, as far as it has the same types."""
     if given.nlevels != wanted.nlevels:
@@ -86,11 +114,7 @@ def spelled_as(given: pd.Index, wanted: pd.Index) -> pd.Index:
         given = given.reorder_levels([mine.index(name) for name in theirs])
     levels = []
     for k in range(wanted.nlevels):
-        spelling = {_identity(label): label for label in wanted.get_level_values(k)}
-        labels = [spelling.get(_identity(label), label) for label in given.get_level_values(k)]
+        spelling = {identity(label): label for label in wanted.get_level_values(k)}
+        labels = [spelling.get(identity(label), label) for label in given.get_level_values(k)]
         levels.append(np.array(labels, dtype=object))
     return make_index(levels, wanted.names)
-
-
-def _identity(label: Any) -> Any:
-    return key(label) if is_text(label) else next(iter(readings(label).values()), None)

@@ -6,6 +6,7 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterator
+from typing import IO
 
 from ...support.errors import InputError
 from ..cell_values import is_text, readings
@@ -18,48 +19,84 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _DELIMITERS = "\t;,|"  # by priority: commas also occur in numbers, and bars in labels
-_SAMPLE = 100_000  # characters that decide the delimiter
+SAMPLE = 100_000  # characters that decide the delimiter
 
 
 def decode(content: bytes, encoding: str | None, file: str) -> str:
-    """The text. Bytes of an unstated code page become U+FFFD, and are refused only where used."""
+    return "".join(decoded(io.BytesIO(content), encoding, file, len(content) + 1))
+
+
+def decoded(stream: IO[bytes], encoding: str | None, file: str, size: int) -> Iterator[str]:
+    """The text, `size` bytes at a time, with plain line ends.
+
+    Bytes of an unstated code page become U+FFFD, and are refused only where used.
+    """
+    content = stream.read(max(size, 200))
     stated = next((name for mark, name in _MARKS.items() if content.startswith(mark)), encoding)
     if stated is None and content[:200].count(0) > len(content[:200]) / 4:
         stated = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
         )
     try:
-        text = content.decode(stated or "utf-8", "strict" if stated else "replace")
+        "a".encode(stated or "utf-8")  # refuses codecs that are not for text
+        decoder = codecs.getincrementaldecoder(stated or "utf-8")("strict" if stated else "replace")
     except (LookupError, TypeError):
         raise InputError(f"encoding is {encoding!r}; name a code page, such as 'cp1252'") from None
-    except UnicodeDecodeError as error:
-        row = content.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{file}, row {row}: this is not {stated} text; pass the encoding it was saved in"
-        ) from None
-    if "\0" in text:
-        raise InputError(f"{file} is not a table; save it as CSV, xlsx, Stata or Parquet")
-    return re.sub("\r+\n?", "\n", text).rstrip("\x1a")  # DOS ends a file with Ctrl-Z
+    held = ""
+    while content:
+        following = stream.read(size)
+        try:
+            text = held + decoder.decode(content, final=not following)
+        except UnicodeError as error:
+            unread = len(following) + len(content) - getattr(error, "start", 0)
+            raise InputError(
+                f"{file}, row {_row_at(stream, stream.tell() - unread)}: this is not {stated} "
+                "text; check which encoding it was saved in"
+            ) from None
+        if "\0" in text:
+            raise InputError(f"{file} is not a table; save it as CSV, xlsx, Stata or Parquet")
+        # A line end may go on in the next piece, and DOS ends a file with Ctrl-Z.
+        whole = text.rstrip("\r\x1a" if following else "\x1a")
+        held, content = text[len(whole) :], following
+        if "\r" in whole:
+            plain = whole.replace("\r\n", "\n")
+            whole = re.sub("\r+\n?", "\n", whole) if "\r" in plain else plain
+        yield whole
 
 
-def split(text: str, file: str, decimal: str | None) -> tuple[dict[int, list[str]], str]:
-    """The fields by line number, and the delimiter (a space stands for any run of spaces)."""
-    rows, line = {}, 1
+def _row_at(stream: IO[bytes], offset: int) -> int:
+    stream.seek(0)
+    sizes = (min(2**20, offset - start) for start in range(0, offset, 2**20))
+    return 1 + sum(stream.read(size).count(b"\n") for size in sizes)
+
+
+def find_delimiter(text: str, decimal: str | None) -> tuple[str, str]:
+    """The delimiter (a space stands for any run of spaces), and the text without a `sep=` line."""
+    if declared := re.match(r'"?sep=([^"\n])"?.*', text, re.IGNORECASE):
+        return declared[1], text[declared.end() :]
     try:
-        if declared := re.match(r'"?sep=([^"\n])"?.*', text, re.IGNORECASE):
-            text, delimiter = text[declared.end() :], declared[1]
-        else:
-            delimiter = _delimiter(text[: max(text.find("\n", _SAMPLE), _SAMPLE)], decimal)
-        for last_line, fields in _records(text, delimiter):
-            if last_line > line and any(field.count(delimiter) > 1 for field in fields):
+        return _delimiter(text[: max(text.find("\n", SAMPLE), SAMPLE)], decimal), text
+    except csv.Error:  # `split` names the row
+        return ",", text
+
+
+def split(
+    text: str, delimiter: str, file: str, first: int = 1, is_last: bool = True
+) -> tuple[dict[int, list[str]], str]:
+    """The fields by line number from `first` on, and any lines that a later text must finish."""
+    rows, line = {}, first
+    try:
+        # The added blank line is a record of its own unless a quotation is still open.
+        for lines, fields in _records(text.removesuffix("\n") + "\n\n", delimiter):
+            if first + lines - 1 > line and any(field.count(delimiter) > 1 for field in fields):
                 raise csv.Error("a quotation mark swallows the rows below it")
-            rows[line], line = fields, last_line + 1
-        if rows and text.count('"') % 2 and "\n" in "".join(rows[max(rows)]):
-            line = max(rows)
+            rows[line], line = fields, first + lines
+        line, fields = rows.popitem()
+        if fields and is_last:
             raise csv.Error("a quotation mark is never closed")
     except csv.Error as error:
         raise InputError(f"{file}, row {line}: {error}; correct the quoting") from None
-    return rows, delimiter
+    return rows, text.split("\n", line - first)[-1] if fields else ""
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -12,7 +12,7 @@ from ..cell_values import column_key, key, readings
 
 
 def worksheet(
-    content: bytes, file: str, sheet: str | int | None, columns: Collection[str] | None
+    content: bytes, file: str, sheet: str | int | None, columns: Collection[str] = ()
 ) -> tuple[dict[int, Any], str]:
     """A sheet's values by row number, and its name for messages."""
     with warnings.catch_warnings():
@@ -21,7 +21,8 @@ def worksheet(
         found = _candidates(pages, sheet, columns)
         if len(found) != 1:
             titles = inputs.listed([page.title for page in pages], 20)
-            raise InputError(f"{file} has the sheets {titles}; pass one of them as sheet=")
+            cure = "pass one of them as sheet=" if sheet is None else f"none is {sheet!r}"
+            raise InputError(f"{file} has the sheets {titles}; {cure}")
         name = f"{file}#{pages[found[0]].title}" if len(pages) > 1 else file
         rows = list(pages[found[0]].rows)
         formulas = [
@@ -49,9 +50,7 @@ def _pages(content: bytes, data_only: bool) -> list[Any]:
     return book.worksheets
 
 
-def _candidates(
-    pages: list[Any], sheet: str | int | None, columns: Collection[str] | None
-) -> list[int]:
+def _candidates(pages: list[Any], sheet: str | int | None, columns: Collection[str]) -> list[int]:
     """The sheet that was named, else the visible ones that have the columns, or any numbers."""
     if isinstance(sheet, str):
         return [k for k, page in enumerate(pages) if key(page.title) == key(sheet)]

@@ -11,6 +11,16 @@ from ...support.errors import InputError
 from ..cell_values import distinct, readings, tidy
 
 
+def row_error(name: str, row: int, cause: str) -> InputError:
+    if "\ufffd" in cause:
+        shown = re.search(r"'[^']*\ufffd[^']*'", cause)
+        cause = (
+            f"{shown[0] if shown else 'this row'} is not UTF-8, and the file does not name its "
+            "code page; pass encoding='cp1252' (Western Windows) or the one it was saved in"
+        )
+    return InputError(f"{name}, row {row}: {cause}")
+
+
 @dataclass(frozen=True)
 class Sheet:
     """Cells as they were saved, without the blank rows."""
@@ -38,16 +48,13 @@ class Sheet:
 
     def error(self, position: Any, cause: str) -> InputError:
         """A fault in the row at `position`."""
-        if "\ufffd" in cause:
-            shown = re.search(r"'[^']*\ufffd[^']*'", cause)
-            cause = (
-                f"{shown[0] if shown else 'this row'} is not UTF-8, and the file does not name its "
-                "code page; pass encoding='cp1252' (Western Windows) or the one it was saved in"
-            )
-        return InputError(f"{self.name}, row {self.rows[position]}: {cause}")
+        return row_error(self.name, self.rows[position], cause)
 
-    def numbers(self, columns: Any, what: str = "a number") -> np.ndarray:
-        """The cells of those columns as floats, under one decimal mark. Blanks become NaN."""
+    def numbers(self, columns: Any, what: str = "a number", mark: str | None = None) -> np.ndarray:
+        """The cells of those columns as floats, under one decimal mark. Blanks become NaN.
+
+        `mark` is the decimal mark that other cells have shown.
+        """
         codes, values = distinct(self.cells[:, columns])
         options = [
             readings(value) if tidy(value) else dict.fromkeys(".,", np.nan) for value in values
@@ -59,7 +66,7 @@ class Sheet:
         if {} in options:
             raise fault(options.index({}), f"is not {what}; correct the cell")
         evident = (next(iter(option)) for option in options if len(option) == 1)
-        mark = self.decimal or next(evident, None)
+        mark = self.decimal or mark or next(evident, None)
         for code, option in enumerate(options):
             if mark and mark not in option:
                 reason = "as decimal= says" if self.decimal else "as in the cells before it"

@@ -1,24 +1,39 @@
-"""The one place that opens a data file. Every format becomes a grid of cells with row numbers."""
+"""The one place that opens a data file. A wide table becomes a grid of cells with row numbers."""
 
 import gzip
 import io
 import os
 import re
-from collections.abc import Collection
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import IO, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ...support import inputs
 from ...support.errors import InputError, TumatchError, import_extra
-from ..cell_values import column_key, each, is_text, tidy
+from ..cell_values import each, is_text, tidy, widened
 from . import delimited_text, excel, stata
 from .grid import Sheet
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+TEXT, EXCEL, PARQUET, STATA = "text", "an xlsx workbook", "Parquet", "a Stata file"
+_SIGNATURES = {EXCEL: b"PK\3\4", PARQUET: b"PAR1", STATA: b"<stata_dta>|[\x66-\x73][\1\2]\1"}
 _NOTE = re.compile(r"[#*©]|(sources?|notes?|quelle|fuente|fonte)\b.*[:.]|\w+( \w+)?: \S+ ")
+
+
+@dataclass(frozen=True)
+class File:
+    """An open data file. `kind` is as messages name it."""
+
+    stream: IO[bytes]
+    kind: str
+    path: str
+    sheet: str | int | None
 
 
 def read_sheet(
@@ -27,59 +42,81 @@ def read_sheet(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
-    columns: Collection[str] | None = None,
 ) -> Sheet:
-    """Open a source by its content, whatever its extension. `columns` are all that will be used."""
+    """All the cells of a source."""
+    check_decimal(decimal)
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return _from_frame(pd.DataFrame(source), name, decimal)
+    with opened(source, name, sheet) as file:
+        if file.kind == EXCEL:
+            return from_rows(*excel.worksheet(file.stream.read(), file.path, file.sheet), decimal)
+        if file.kind == PARQUET:
+            return _from_frame(pd.read_parquet(file.stream), file.path, decimal)
+        if file.kind == STATA:
+            return _from_frame(stata.whole(file.stream), file.path, decimal)
+        text = delimited_text.decode(file.stream.read(), encoding, file.path)
+    delimiter, text = delimited_text.find_delimiter(text, decimal)
+    rows, _ = delimited_text.split(text, delimiter, file.path)
+    return from_rows(rows, file.path, decimal, delimiter)
+
+
+def check_decimal(decimal: str | None) -> None:
     if decimal is not None:
         inputs.one_of(decimal, "decimal", (".", ","))
-    if isinstance(source, pd.DataFrame | pd.Series):
-        return _from_frame(pd.DataFrame(source), name, decimal, columns)
+
+
+@contextmanager
+def opened(source: Any, name: str, sheet: str | int | None) -> Iterator[File]:
+    """Open a file by its content, whatever its extension. Failures to read it become our errors."""
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"{name} is a {type(source).__name__}; pass a path or a DataFrame")
-    file = path = os.fspath(source)
+    path = os.fspath(source)
     book, _, page = path.rpartition("#")
     if os.path.isfile(os.path.expanduser(book)) and not os.path.exists(os.path.expanduser(path)):
         path, sheet = book, page
-    content = read_bytes(path)
-    kind = "text"
-    try:
-        if content.startswith(b"PK\3\4"):
-            kind = "an xlsx workbook"
-            return _from_rows(*excel.worksheet(content, path, sheet, columns), decimal)
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
+    with _unzipped(path) as stream:
+        start = stream.read(16)
+        stream.seek(0)
+        if start.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError(f"{path} is an old or encrypted Excel file; save it as plain xlsx")
-        if sheet is not None:
+        kind = next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, start)), TEXT)
+        if sheet is not None and kind != EXCEL:
             raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}")
-        if content.startswith(b"PAR1"):
-            kind = "Parquet"
+        if kind == PARQUET:
             import_extra("pyarrow", "parquet")
-            return _from_frame(pd.read_parquet(io.BytesIO(content)), file, decimal, columns)
-        if re.match(b"<stata_dta>|[\x66-\x73][\1\2]\1", content):
-            kind = "a Stata file"
-            return _from_frame(stata.stata(content, columns), file, decimal, columns)
-    except TumatchError:
-        raise
-    except Exception as error:  # each library has its own ways to fail on a damaged file
-        reason = " ".join(str(error).split())[:200]
-        raise InputError(f"{file} cannot be read as {kind} ({reason}); save it again") from error
-    rows, delimiter = delimited_text.split(
-        delimited_text.decode(content, encoding, file), file, decimal
-    )
-    return _from_rows(rows, file, decimal, delimiter)
+        try:
+            yield File(stream, kind, path, sheet)
+        except Exception as error:  # each library has its own ways to fail on a damaged file
+            if kind == TEXT or isinstance(error, TumatchError | MemoryError):
+                raise
+            reason = " ".join(str(error).split())[:200]
+            raise InputError(
+                f"{path} cannot be read as {kind} ({reason}); save it again"
+            ) from error
 
 
-def read_bytes(path: str | os.PathLike[str]) -> bytes:
+@contextmanager
+def _unzipped(path: str | os.PathLike[str]) -> Iterator[Any]:
     try:
-        content = Path(path).expanduser().read_bytes()
-        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
-    except Exception as error:
+        with Path(path).expanduser().open("rb") as file:
+            stream = file if file.seekable() else io.BytesIO(file.read())
+            zipped = stream.read(2) == b"\x1f\x8b"
+            stream.seek(0)
+            yield gzip.GzipFile(fileobj=stream) if zipped else stream
+    except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or error
         raise InputError(f"cannot read {path}: {reason}; check the path and the file") from error
 
 
-def _from_rows(
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    with _unzipped(path) as stream:
+        return stream.read()
+
+
+def from_rows(
     rows: dict[int, Any], name: str, decimal: str | None, delimiter: str | None = None
 ) -> Sheet:
+    """Rows of cells by row number, without the blank ones and the notes below the table."""
     lengths = np.array([len(row) for row in rows.values()], dtype=int)
     cells = np.full((len(rows), lengths.max(initial=1)), None, dtype=object)
     for position, row in enumerate(rows.values()):
@@ -90,39 +127,38 @@ def _from_rows(
     return _without_notes(_compact(Sheet(name, cells, numbers, lengths, decimal, delimiter)))
 
 
-def _from_frame(
-    frame: pd.DataFrame, name: str, decimal: str | None, columns: Collection[str] | None
-) -> Sheet:
+def _from_frame(frame: pd.DataFrame, name: str, decimal: str | None) -> Sheet:
     """A frame's header and values, with its index in the first columns if that holds labels."""
-    parts = [part for _, part in frame.items()]
-    names = list(frame.columns)
-    renumbered = columns and frame.index.names == [None] and frame.index.dtype.kind in "iu"
-    if has_row_labels(frame) and not renumbered:
-        parts = [frame.index.get_level_values(k) for k in range(frame.index.nlevels)] + parts
-        names = [*frame.index.names, *names]
+    names, parts = frame_columns(frame, has_row_labels(frame))
     cells = np.full((len(frame) + 1, len(parts)), None, dtype=object)
-    orders = {}
-    wanted = None if columns is None else {column_key(column) for column in columns}
     for k, part in enumerate(parts):
         cells[0, k] = names[k]
-        if k and wanted is not None and column_key(names[k]) not in wanted:
-            continue
-        if part.dtype == np.float32:
-            part = part.to_numpy().astype(str).astype(np.float64)
-        cells[1:, k] = np.asarray(part.astype(object))
-        if isinstance(part.dtype, pd.CategoricalDtype) and part.dtype.ordered:
-            orders[k] = list(part.dtype.categories)
+        values = widened(part.to_numpy()) if part.dtype == np.float32 else part
+        cells[1:, k] = np.asarray(values.astype(object))
     rows, lengths = np.arange(len(cells)), np.full(len(cells), len(parts))
-    return _compact(
-        Sheet(name, cells, rows, lengths, decimal, None, frame, orders), records=columns is not None
-    )
+    orders = {k: order for k, part in enumerate(parts) if (order := declared_order(part))}
+    return _compact(Sheet(name, cells, rows, lengths, decimal, None, frame, orders))
+
+
+def frame_columns(frame: pd.DataFrame, with_index: bool) -> tuple[list[Any], list[pd.Series]]:
+    """The names and the values of a frame's columns, after the levels of its index if wanted."""
+    levels = range(frame.index.nlevels if with_index else 0)
+    parts = [pd.Series(frame.index.get_level_values(k)) for k in levels]
+    parts += [part for _, part in frame.items()]
+    return [part.name for part in parts], parts
+
+
+def declared_order(values: pd.Series | pd.Index) -> list[Any] | None:
+    """The levels of an ordered categorical."""
+    ordered = isinstance(values.dtype, pd.CategoricalDtype) and values.dtype.ordered
+    return values.dtype.categories.tolist() if ordered else None
 
 
 def has_row_labels(frame: pd.DataFrame) -> bool:
     return frame.index.names != [None] or not frame.index.equals(pd.RangeIndex(len(frame)))
 
 
-def _compact(sheet: Sheet, records: bool = False) -> Sheet:
+def _compact(sheet: Sheet) -> Sheet:
     try:
         filled = each(lambda cell: bool(tidy(cell)), sheet.cells)
     except TypeError as error:
@@ -130,7 +166,7 @@ def _compact(sheet: Sheet, records: bool = False) -> Sheet:
     sheet.cells[~filled] = None
     if not filled.any():
         raise InputError(f"{sheet.name} is empty; check that it is the right file")
-    if sheet.frame is not None and not records and not each(is_text, sheet.cells[1:, 0]).any():
+    if sheet.frame is not None and not each(is_text, sheet.cells[1:, 0]).any():
         return sheet  # a row of NaN in an unlabelled frame is a type, not a spacer
     return sheet[filled.any(1)]
 

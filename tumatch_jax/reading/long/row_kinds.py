@@ -1,132 +1,122 @@
-"""Tell the rows of a household file apart: header, totals, couples and singles."""
+"""Tell the rows of a household file apart: totals, couples and singles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from ...support import inputs
 from .. import total_checks
-from ..cell_values import column_key, each, is_total, key, may_be_missing, readings, tidy
-from ..files.grid import Sheet
+from ..cell_values import is_total, key, may_be_missing, readings, tidy
+from . import conditions
+from .columns import Table
+from .groups import Groups
+from .header import LEADING
+from .weights import Weights, checked
+
+Sides = Sequence[Mapping[str, str]]  # for each side, the column of each attribute
 
 
-def below_header(sheet: Sheet, wanted: list[str], counts: Sequence[str]) -> tuple[Sheet, list[int]]:
-    """The rows under the one that names the wanted columns, and where those columns are."""
-    keys = [column_key(name) for name in wanted]
-    above = [[column_key(cell) for cell in row] for row in sheet.cells[:100]]
-    top = max(
-        range(len(above)), key=lambda row: (len(set(keys) & set(above[row])), all(above[row]))
-    )
-    header = above[top]
-    if lacking := [name for name in wanted if column_key(name) not in header]:
-        names = inputs.listed([tidy(cell) for cell in sheet.cells[top] if tidy(cell)], 30)
-        raise sheet.error(top, f"the header has no column {inputs.listed(lacking)}, only {names}")
-    if repeated := [name for name in wanted if header.count(column_key(name)) > 1]:
-        raise sheet.error(top, f"the header repeats {inputs.listed(repeated)}; rename a column")
-    for name, cell in zip(header, sheet.cells[top], strict=True):
-        if name in counts and name not in keys:
-            cure = f"pass weight={tidy(cell)!r}, or weight=False if each row is one household"
-            raise sheet.error(top, f"the rows seem to be counts; {cure}")
-    found, width = [header.index(name) for name in keys], sheet.lengths[top]
-    body = sheet[top + 1 :]
-    # Files joined end to end repeat their header.
-    body = body[~(body.cells[:, found] == sheet.cells[top, found]).all(1)]
-    if not len(body):
-        raise sheet.error(top, "no household follows the header; check that it is the right file")
-    filled = body.filled
-    if sheet.delimiter == " " and (body.lengths == width + 1).all():  # R's row names have no header
-        return body, [column + 1 for column in found]
-    # A short row is a single only if its writer always leaves trailing blanks out.
-    short = (body.lengths <= max(found)) & ~each(is_total, body.cells[:, 0])
-    padded = (~filled[:, max(found)] & (body.lengths > max(found))).any()
-    trimmed = sheet.delimiter != " " and not padded and short[:-1].any()
-    ragged = filled[:, width:].any(1) | (short & (not trimmed))
-    if ragged.any():
-        row = ragged.argmax()
-        raise body.error(
-            row,
-            f"it has {body.lengths[row]} fields and the header has {width}; quote fields that hold "
-            "the delimiter, and give an absent partner's fields too (NA in a file split by spaces)",
-        )
-    return body, found
+def totals(groups: Groups, columns: Sequence[str], weighted: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Which groups are totals by those columns, and which is the total of the whole file."""
+    table = groups.table
 
+    def says_total(cell: Any) -> bool:
+        return isinstance(cell, str) and is_total(cell) and (weighted or key(cell) != "all")
 
-def weighed(
-    sheet: Sheet, places: tuple[list[int], list[int]], column: int | None
-) -> tuple[Sheet, np.ndarray]:
-    """The households and their weights, without the total rows, which must add up."""
-    attributes = sheet.cells[:, places[0] + places[1]]
-    is_sum = each(is_total, attributes).any(1)
-    first = sheet.cells[:, sheet.filled.any(0).argmax()]
-    leading = each(is_total, first)
+    leading = table[LEADING].each(says_total)
     # A spreadsheet's one total row may also sum columns such as age.
-    grand = leading & (leading.sum() == 1) & np.isin(np.arange(len(sheet)), [0, len(sheet) - 1])
-    if column is None:
-        named = each(lambda cell: is_total(cell) and key(cell) != "all", attributes).any(1)
-        grand &= each(key, first, object) != "all"
-        if (named & ~grand).any():
-            cause = "it is a total, not a household; if the rows are counts, pass weight="
-            raise sheet.error((named & ~grand).argmax(), cause)
-        return sheet[~grand], np.ones(len(sheet) - grand.sum())
-    is_sum |= grand
-    weights = sheet.numbers(column, "a weight")
-    bad = ~is_sum & ~(np.isfinite(weights) & (weights >= 0))
-    if bad.any():
-        shown = tidy(sheet.cells[bad.argmax(), column]) or "blank"
-        raise sheet.error(bad.argmax(), f"the weight is {shown}; it must be finite, zero or more")
-    married = sheet.filled[:, places[0]].any(1) & sheet.filled[:, places[1]].any(1)
-    for row in np.flatnonzero(is_sum & ~np.isnan(weights)):
-        summed = ~is_sum if grand[row] else total_checks.members(attributes, row, ~is_sum)
+    at_an_end = np.isin(table.rows, groups.records.rows[[0, -1]])
+    grand = leading & (groups.sizes[leading].sum() == 1) & at_an_end
+    return grand | _cells(table, columns, says_total).any(1), grand
+
+
+def without_totals(groups: Groups, sides: Sides, market: Sequence[str], weights: Weights) -> Groups:
+    """The households, once each total row is seen to add up."""
+    table, records = groups.table, groups.records
+    columns = [*sides[0].values(), *sides[1].values(), *market]
+    is_sum, grand = totals(groups, columns, bool(weights.columns))
+    if not weights.columns and (is_sum & ~grand).any():
+        cure = "if the rows are counts, pass weight=" if weights.weight is None else "delete it"
+        raise table.error((is_sum & ~grand).argmax(), f"it is a total, not a household; {cure}")
+    if not weights.columns or not is_sum.any():
+        return groups.keep(~is_sum)
+    name, group = weights.columns[0], groups.spread(np.arange(len(groups)), -1)
+    withheld = weights.withheld(records)
+    counts, blank = checked(records, name, "weight", (group >= 0) & ~withheld, True)
+    unknown = withheld if blank is None else withheld | blank
+    labels = np.column_stack([table[column].values[table[column].codes] for column in columns])
+    filled = np.column_stack([~table[column].blank for column in columns])
+    married = np.all([_cells(table, side.values(), tidy).any(1) for side in sides], axis=0)
+    members = total_checks.Members(labels)
+    for row in np.flatnonzero(groups.spread(is_sum, False) & ~unknown):
+        own = group[row]
+        summed = ~is_sum if grand[own] else members.of(own, ~is_sum)
+        alike = summed & (filled <= filled[own]).all(1)  # where a blank is an absent partner
+        choices = [np.append(part, False)[group] for part in (summed, summed & married, alike)]
         if not any(
-            total_checks.adds_up(weights[row], weights[rows]) for rows in (summed, summed & married)
+            total_checks.adds_up(counts[row], counts[rows], unknown[rows].any()) for rows in choices
         ):
-            raise sheet.error(
+            raise records.error(
                 row,
-                f"the total is {weights[row]:.12g} but its rows add up to "
-                f"{weights[summed].sum():.12g}; correct or delete it, or rename it if a type",
+                f"the total is {counts[row]:.12g} but its rows add up to "
+                f"{counts[choices[0]].sum():.12g}; correct or delete it, or rename it if a type",
             )
-    return sheet[~is_sum], weights[~is_sum]
+    return groups.keep(~is_sum)
 
 
-def present(sheet: Sheet, places: tuple[list[int], list[int]], missing: Any) -> list[np.ndarray]:
-    """For each side, the rows that have that partner."""
+def present(groups: Groups, sides: Sides, missing: Any) -> list[np.ndarray]:
+    """For each side, the groups that have that partner."""
+    table = groups.table
     if missing is None:
-        absent = _evident_blanks(sheet, places)
+        absent = _evident_blanks(groups, sides)
     else:
-        marks = {"", *map(key, missing if pd.api.types.is_list_like(missing) else [missing])}
-        absent = [each(lambda cell: key(cell) in marks, sheet.cells[:, side]) for side in places]
-    for side, blank in zip("xy", absent, strict=True):
+        absent = [
+            np.column_stack([_is_marked(table, *pair, missing) for pair in side.items()])
+            for side in sides
+        ]
+    for letter, blank in zip("xy", absent, strict=True):
         half = blank.any(1) & ~blank.all(1)
         if half.any():
-            raise sheet.error(
+            raise table.error(
                 half.argmax(),
-                f"partner {side} has some attributes and lacks others; fill them in, "
+                f"partner {letter} has some attributes and lacks others; fill them in, "
                 "blank them all for a single, or delete the row",
             )
+    if (nobody := absent[0][:, 0] & absent[1][:, 0]).any():
+        raise table.error(nobody.argmax(), "neither partner is given; fill in or delete the row")
     return [~blank[:, 0] for blank in absent]
 
 
-def _evident_blanks(sheet: Sheet, places: tuple[list[int], list[int]]) -> list[np.ndarray]:
+def _is_marked(table: Table, attribute: str, column: str, missing: Any) -> np.ndarray:
+    marks = conditions.marked_values(table, column, conditions.entry(missing, column, attribute))
+    return table[column].blank | marks[table[column].codes]
+
+
+def _cells(table: Table, columns: Any, function: Callable[[Any], Any]) -> np.ndarray:
+    """(rows, columns) whether `function` holds of each cell."""
+    return np.array([table[column].each(function) for column in columns]).T
+
+
+def _evident_blanks(groups: Groups, sides: Sides) -> list[np.ndarray]:
     """Blank cells, and "NA" and its like where they cannot be a type."""
-    cells = [sheet.cells[:, side] for side in places]
-    blanks = [~sheet.filled[:, side] for side in places]
-    marked = [each(may_be_missing, side) for side in cells]
+    table, names = groups.table, [list(side.values()) for side in sides]
+    blanks = [~_cells(table, side, tidy) for side in names]
+    marked = [_cells(table, side, may_be_missing) for side in names]
     uses_blanks = any(blank.all(1).any() for blank in blanks)
     both = (marked[0].all(1) & marked[1].all(1)).any()  # a household has at least one member
-    for side, blank, mark in zip(cells, blanks, marked, strict=True):
-        number = each(lambda cell: bool(readings(cell)), side)
+    for side, blank, mark in zip(names, blanks, marked, strict=True):
+        number = _cells(table, side, lambda cell: bool(readings(cell)))
         numeric = (number | blank | mark).all(0) & number.any(0)
         whole = (mark | blank).all(1) & mark.any(1)
         if numeric.any() and not uses_blanks:
             blank |= whole[:, None]
-        _refuse_stray_text(sheet, side, number, ~(number | blank | mark))
+        for k, column in enumerate(side):
+            refuse_stray_text(groups, column, ~(blank | mark)[:, k])
         unclear = mark & ~blank & (numeric | (whole & (not uses_blanks and not both))[:, None])
         if unclear.any():
-            row, column = np.argwhere(unclear)[0]
-            text = tidy(side[row, column])
-            raise sheet.error(
+            row, k = np.argwhere(unclear)[0]
+            text = tidy(table.cell(side[k], row))
+            raise table.error(
                 row,
                 f"{text!r} may be a type or a missing value; pass missing={text!r} if it marks an "
                 "absent partner, or missing=[] if it is a type",
@@ -134,14 +124,13 @@ def _evident_blanks(sheet: Sheet, places: tuple[list[int], list[int]]) -> list[n
     return blanks
 
 
-def _refuse_stray_text(
-    sheet: Sheet, cells: np.ndarray, number: np.ndarray, text: np.ndarray
-) -> None:
+def refuse_stray_text(groups: Groups, column: str, rows: np.ndarray) -> None:
     """One slip such as "3O" would turn a whole column of numbers into text labels."""
-    for column in np.flatnonzero((text.sum(0) == 1) & (number.sum(0) >= 20)):
-        row = text[:, column].argmax()
-        raise sheet.error(
-            row,
-            f"{tidy(cells[row, column])!r} is the only text in a column of numbers; correct it, "
-            "or pass missing=[] if it is a type",
+    number = groups.table[column].each(lambda cell: bool(readings(cell)))
+    text = rows & ~number
+    if groups.sizes[text].sum() == 1 and groups.sizes[number].sum() >= 20:
+        raise groups.table.error(
+            text.argmax(),
+            f"{tidy(groups.table.cell(column, text.argmax()))!r} is the only text in a column of "
+            "numbers; correct it, or pass missing=[] if it is a type",
         )

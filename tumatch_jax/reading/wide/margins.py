@@ -115,7 +115,7 @@ class CrossTable:
             for total in np.flatnonzero(~kept[axis]):
                 if total == claimed[axis]:
                     continue
-                summed = total_checks.members(self.axes[axis].sheet.cells, total, kept[axis])
+                summed = total_checks.Members(self.axes[axis].sheet.cells).of(total, kept[axis])
                 everyone = summed | ((np.arange(len(lines)) == claimed[axis]) & are_singles)
                 for k in np.flatnonzero(kept[1 - axis] & ~np.isnan(lines[total])):
                     if not any(

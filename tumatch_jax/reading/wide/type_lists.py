@@ -70,7 +70,7 @@ def vector(body: Sheet, axis: Axis, values: np.ndarray, used: np.ndarray) -> Vec
     if np.isnan(values[kept]).any():
         raise body.error((kept & np.isnan(values)).argmax(), "a value is blank; fill it in")
     for total in np.flatnonzero(sums & ~np.isnan(values)):
-        terms = values[total_checks.members(axis.sheet.cells, total, kept)]
+        terms = values[total_checks.Members(axis.sheet.cells).of(total, kept)]
         if not total_checks.adds_up(values[total], terms):
             cause = f"the total is {values[total]:.12g} but its rows add up to {terms.sum():.12g}"
             raise body.error(total, f"{cause}; correct or delete it")

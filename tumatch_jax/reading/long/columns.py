@@ -1,0 +1,224 @@
+"""A long table as a small code per row and column. Python only ever sees the distinct values."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import InputError
+from ..cell_values import column_key, is_blank, widened
+from ..files.grid import Sheet, row_error
+from ..files.opening import declared_order
+from ..level_order import common_order
+
+_FEW = 1024  # whole numbers within this span are their own codes, which needs no hashing
+
+
+@dataclass(frozen=True)
+class Column:
+    """Row i holds `values[codes[i]]`. Code 0 is a blank, and some values may be unused.
+
+    Weights and identifiers have too many values for that. There code 0 stands for `parsed[i]`,
+    and only the cells that the parser could not read have other codes.
+    """
+
+    codes: np.ndarray
+    values: np.ndarray
+    parsed: np.ndarray | None = None
+    decimal: str | None = None  # the mark under which `parsed` was read
+    declared: Sequence[Any] | None = None  # the levels in order, if the source ranks them
+    aliases: Mapping[Any, tuple[Any, ...]] = field(default_factory=dict)  # Stata's code and label
+
+    @classmethod
+    def of(cls, cells: pd.Series, as_numbers: bool = False) -> "Column":
+        if isinstance(cells.dtype, pd.CategoricalDtype):
+            column = cls.coded(cells.array.codes, cells.dtype.categories)
+            return replace(column, declared=declared_order(cells))
+        if not (isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf" and len(cells)):
+            if as_numbers and cells.dtype.kind in "iuf" and not (cells.abs() >= 2**53).any():
+                return cls.of_numbers(cells.to_numpy(np.float64, na_value=np.nan))
+            return cls.coded(*pd.factorize(cells))
+        numbers = cells.to_numpy()
+        low, high = np.fmin.reduce(numbers).item(), np.fmax.reduce(numbers).item()
+        is_float = numbers.dtype.kind == "f"
+        if as_numbers and is_float:
+            return cls.of_numbers(widened(numbers) if numbers.dtype == np.float32 else numbers)
+        if as_numbers and max(-low, high) < 2**53:
+            return cls.of_numbers(numbers.astype(np.min_scalar_type(-max(-low, high) - 1)))
+        if max(-low, high) < 2**23 and high - low < _FEW and low % 1 == 0:
+            shifted = np.fmax(numbers - (low - 1), 0) if is_float else numbers
+            codes = shifted.astype(np.int16 if is_float else np.int32)
+            if not is_float or np.array_equal(codes, shifted):
+                codes = codes if is_float else (codes - (low - 1)).astype(np.int16)
+                return cls(codes, objects([None, *range(int(low), int(high) + 1)]))
+        codes, values = pd.factorize(numbers)
+        return cls.coded(codes, widened(values) if values.dtype == np.float32 else values)
+
+    @classmethod
+    def of_numbers(cls, numbers: np.ndarray) -> "Column":
+        return cls(np.zeros(len(numbers), np.int8), objects([None]), numbers)
+
+    @classmethod
+    def coded(cls, codes: np.ndarray, values: Any) -> "Column":
+        """From positions in `values`, in which -1 is a blank."""
+        values = objects([None, *values.tolist()])
+        codes = np.add(codes, 1, dtype=code_type(len(values)), casting="unsafe")
+        for blank in np.flatnonzero([is_blank(value) for value in values])[1:]:
+            codes[codes == blank] = 0
+        return cls(codes, values)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Column"]) -> "Column":
+        """The parts, one below the other."""
+        if len(parts) == 1:
+            return parts[0]
+        merged, values = pd.factorize(np.concatenate([part.values for part in parts]))
+        merged = (merged + 1).astype(code_type(len(values) + 1))
+        lookups = np.split(merged, np.cumsum([len(part.values) for part in parts])[:-1])
+        codes = [
+            part.codes if np.array_equal(new, np.arange(len(new))) else new.take(part.codes)
+            for part, new in zip(parts, lookups, strict=True)
+        ]
+        has_numbers = any(part.parsed is not None for part in parts)
+        return cls(
+            np.concatenate(codes),
+            objects([None, *values]),
+            np.concatenate([part._parsed() for part in parts]) if has_numbers else None,
+            next((part.decimal for part in parts if part.decimal), None),
+            common_order([part.declared for part in parts]),
+            {value: names for part in parts for value, names in part.aliases.items()},
+        )
+
+    def _parsed(self) -> np.ndarray:
+        if self.parsed is not None:
+            return self.parsed
+        if self.codes.all():
+            return np.zeros(len(self.codes), np.int8)
+        return np.full(len(self.codes), np.nan, np.float32)
+
+    def __getitem__(self, rows: Any) -> "Column":
+        parsed = None if self.parsed is None else self.parsed[rows]
+        return replace(self, codes=self.codes[rows], parsed=parsed)
+
+    @property
+    def blank(self) -> np.ndarray:
+        uncoded = self.codes == 0
+        return uncoded if self.parsed is None else uncoded & np.isnan(self.parsed)
+
+    def used(self) -> np.ndarray:
+        """The codes that occur, other than 0."""
+        seen = np.zeros(len(self.values), dtype=bool)
+        seen[self.codes] = True
+        return np.flatnonzero(seen[1:]) + 1
+
+    def each(self, function: Callable[[Any], Any], kind: type = bool) -> np.ndarray:
+        """(rows,) `function` of every cell."""
+        return np.array([function(value) for value in self.values], dtype=kind).take(self.codes)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Some columns of a file, found by name whatever its spelling."""
+
+    name: str
+    rows: np.ndarray  # each row's number, as an editor or a spreadsheet shows it
+    columns: dict[str, Column]  # by `column_key`
+    header: Sequence[str] = ()
+    decimal: str | None = None
+    delimiter: str | None = None
+
+    @classmethod
+    def joined(cls, parts: list["Table"]) -> "Table":
+        """The parts, one below the other. They are emptied, so that memory is not held twice."""
+        columns = {
+            name: Column.joined([part.columns.pop(name) for part in parts])
+            for name in list(parts[0].columns)
+        }
+        rows = np.concatenate([part.rows for part in parts])
+        return replace(parts[0], rows=rows, columns=columns)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, name: str) -> bool:
+        return column_key(name) in self.columns
+
+    def __getitem__(self, name: str) -> Column:
+        return self.columns[column_key(name)]
+
+    def take(self, rows: Any) -> "Table":
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return replace(self, rows=self.rows[rows], columns=columns)
+
+    def with_columns(self, columns: Mapping[str, Column]) -> "Table":
+        added = {column_key(name): column for name, column in columns.items()}
+        return replace(self, columns=self.columns | added)
+
+    def error(self, position: Any, cause: str) -> InputError:
+        """A fault in the row at `position`."""
+        return row_error(self.name, self.rows[position], cause)
+
+    def cell(self, name: str, position: Any) -> Any:
+        column = self[name]
+        code = column.codes[position]
+        return column.values[code] if code or column.parsed is None else column.parsed[position]
+
+    def distinct(self, name: str, rows: np.ndarray) -> tuple[Sheet, np.ndarray]:
+        """The values in those rows, each at its first row, and their codes. Blanks are left out."""
+        column = self[name]
+        places = np.flatnonzero(rows & (column.codes != 0))
+        first = places[first_rows(column.codes[places], len(column.values))]
+        codes, numbers = column.codes[first], self.rows[first]
+        cells = column.values[codes, None]
+        return Sheet(self.name, cells, numbers, numbers, self.decimal, self.delimiter), codes
+
+    def numbers(self, name: str, what: str, rows: np.ndarray) -> np.ndarray:
+        """(rows,) a column as floats, NaN for blanks. Text outside `rows` is NaN too."""
+        column = self[name]
+        if len(column.values) == 1 and column.parsed is not None:
+            return column.parsed.astype(np.float64, copy=False)
+        sheet, codes = self.distinct(name, rows)
+        lookup = np.full(len(column.values), np.nan)
+        lookup[codes] = sheet.numbers(0, what, column.decimal)
+        if column.parsed is None:
+            return lookup[column.codes]
+        numbers, coded = column.parsed.astype(np.float64), column.codes != 0
+        numbers[coded] = lookup[column.codes[coded]]
+        return numbers
+
+
+def objects(values: Iterable[Any]) -> np.ndarray:
+    return np.fromiter(values, dtype=object)
+
+
+def code_type(count: int) -> np.dtype:
+    """The smallest signed type that holds 0 to `count`."""
+    return np.min_scalar_type(-count - 1)
+
+
+def row_numbers(first: int, count: int) -> np.ndarray:
+    return np.arange(first, first + count, dtype=np.promote_types(code_type(first + count), "i4"))
+
+
+def first_rows(codes: np.ndarray, size: int) -> np.ndarray:
+    """The rows, in order, at which each code below `size` first occurs."""
+    rows = row_numbers(0, len(codes))
+    first = np.full(size, len(codes), rows.dtype)
+    np.minimum.at(first, codes, rows)
+    return np.sort(first[first < len(codes)])
+
+
+def combined(parts: Iterable[tuple[np.ndarray, int]]) -> tuple[np.ndarray, int]:
+    """One code for several, each with its bound. They sort as the tuples of codes would."""
+    parts = iter(parts)
+    codes, size = next(parts)
+    for more, count in parts:
+        if size * count >= 2**63:
+            codes, values = pd.factorize(codes, sort=True)
+            size = len(values)
+        size *= count
+        codes = np.multiply(codes, count, dtype=code_type(size), casting="unsafe")
+        np.add(codes, more, out=codes, casting="unsafe")
+    return codes, size
