@@ -1,7 +1,9 @@
 """Digests of everything that decides a trial's results, so that a store can refuse another design.
 
 They must agree between processes, machines and Python versions, which pickles and bytecode do not.
-Stores keep them: a change here makes old stores look like other designs.
+Stores keep them: a change here makes old stores look like other designs. So each part has two,
+joined by a space. The first is that of version 0.1.0. The second holds details that the first
+cannot see, and only stores that recorded it are held to it.
 """
 
 import ast
@@ -22,8 +24,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .own_objects import own_contents
+
 _PACKAGE = __name__.partition(".")[0]
-_RUN_RECORDS = ("timings", "history", "settings")  # of our results: they differ between equal runs
 _MUTATORS = ("append", "extend", "add", "update", "pop", "clear", "write")
 
 
@@ -43,7 +46,8 @@ def trial_design(trial: Callable[..., Any]) -> dict[str, str]:
 
 def digests(parts: Mapping[str, Any], home: str | None = None) -> dict[str, str]:
     """Digest each value. Installed code counts by its name alone, unless its module is `home`."""
-    return {name: _digest(value, home, ()) for name, value in parts.items()}
+    walk = _Walk(home)
+    return {name: " ".join(walk.digests(parts[name])) for name in sorted(parts)}
 
 
 def _is_users(module: str, home: str | None) -> bool:
@@ -58,13 +62,47 @@ def _is_ours(module: str) -> bool:
     return module.partition(".")[0] == _PACKAGE
 
 
-def _digest(value: Any, home: str | None, parents: tuple[int, ...]) -> str:
-    if id(value) in parents:
-        return "cycle"
-    kind, *contents = _contents(value, home)
-    children = [_digest(item, home, (*parents, id(value))) for item in contents]
-    children = sorted(children) if isinstance(value, set | frozenset) else children
-    return hashlib.sha256(json.dumps([kind, *children]).encode()).hexdigest()
+def _hashed(texts: list[str]) -> str:
+    return hashlib.sha256(json.dumps(texts).encode()).hexdigest()
+
+
+class _Walk:
+    """One pass over the values of a design."""
+
+    def __init__(self, home: str | None) -> None:
+        self.home = home
+        self.markers: dict[Any, int] = {}
+
+    def digests(self, value: Any, parents: tuple[int, ...] = ()) -> tuple[str, str]:
+        """(digest, digest of the details), the second empty if there are none."""
+        if id(value) in parents:
+            return "cycle", ""
+        kind, *contents = _contents(value, self.home)
+        detail = self._detail(value)
+        children = [self.digests(item, (*parents, id(value))) for item in contents]
+        children = sorted(children) if isinstance(value, set | frozenset) else children
+        details = [detail, *(details for _, details in children)]
+        digest = _hashed([kind, *(digest for digest, _ in children)])
+        return digest, _hashed(details) if any(details) else ""
+
+    def _detail(self, value: Any) -> str:
+        if isinstance(value, types.FunctionType) and _is_ours(str(value.__module__)):
+            # tm.estimate and tm.large.estimate have one name.
+            at_root = getattr(sys.modules[_PACKAGE], value.__name__, None) is value
+            return "root" if at_root else ""
+        if _is_ours(type(value).__module__) and type(value).__name__ == "Free":
+            return str(self.markers.setdefault(value, len(self.markers)))  # which are tied
+        columns = value.levels if isinstance(value, pd.MultiIndex) else [value]
+        if isinstance(value, pd.DataFrame):
+            columns = [column for _, column in value.items()]
+        kinds = [c.dtype for c in columns if isinstance(c, pd.Index | pd.Series)]
+        orders = [k.categories.tolist() if getattr(k, "ordered", False) else [] for k in kinds]
+        return self.digests(orders)[0] if any(orders) else ""
+
+
+def _same(first: Any, second: Any) -> bool:
+    alike = type(first) is type(second)
+    return alike and _Walk(None).digests(first) == _Walk(None).digests(second)
 
 
 def _contents(value: Any, home: str | None) -> list[Any]:
@@ -73,6 +111,8 @@ def _contents(value: Any, home: str | None) -> list[Any]:
         value = value.item()
     if value is None or type(value) in (bool, int, float, complex, str, bytes, range):
         return [ascii(value)]
+    if _is_ours(type(value).__module__) and not isinstance(value, Exception):
+        return own_contents(value, _same)
     if isinstance(value, os.PathLike):
         return ["path", os.fspath(value)]
     if isinstance(value, Mapping):
@@ -135,8 +175,7 @@ def _state(value: Any) -> Any:
     if isinstance(value, functools.cached_property):
         return value.func
     if dataclasses.is_dataclass(value):
-        skipped = _RUN_RECORDS if _is_ours(kind.__module__) else ()
-        names = [field.name for field in dataclasses.fields(value) if field.name not in skipped]
+        names = [field.name for field in dataclasses.fields(value)]
         return {name: getattr(value, name, None) for name in sorted(names)}
     try:
         recipe = value.__reduce_ex__(4)

@@ -25,9 +25,11 @@ class Store:
         if not isinstance(folder, str | os.PathLike) or folder == "":
             raise InputError(f"store is {folder!r}; it must be the path of a folder")
         self.folder = Path(folder).expanduser().resolve()
-        self.design = _short_hash(json.dumps([seed, parts], sort_keys=True))
+        trial = {name: digests.partition(" ")[0] for name, digests in parts.items()}
+        details = {name: digests.partition(" ")[2] for name, digests in parts.items()}
+        self.design = _short_hash(json.dumps([seed, trial], sort_keys=True))
         grid = sorted(map(point_text, points))
-        wanted = {"format": FORMAT, "version": VERSION, "seed": seed, "trial": parts, "grid": grid}
+        wanted = {"format": FORMAT, "version": VERSION, "seed": seed, "trial": trial, "grid": grid}
         manifest = self.folder / "design.json"
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
@@ -41,11 +43,14 @@ class Store:
             raise InputError(
                 f"store: {folder} holds other files and no design.json; choose an empty folder"
             )
-        saved = self._check(manifest, wanted) if self._names else None
-        if saved != wanted:
-            _write(manifest, wanted)
+        if not self._names:
+            _write(manifest, wanted | {"details": details})
+        elif (saved := self._check(manifest, wanted, details)) != saved | wanted:
+            _write(manifest, saved | wanted)
 
-    def _check(self, manifest: Path, wanted: dict[str, Any]) -> dict[str, Any]:
+    def _check(
+        self, manifest: Path, wanted: dict[str, Any], details: dict[str, str]
+    ) -> dict[str, Any]:
         cure = "restore it, or choose a new folder"
         saved = _read(manifest, cure)
         if saved.get("format") == FORMAT and saved.get("version") != VERSION:
@@ -54,11 +59,14 @@ class Store:
                 f"version {VERSION}; upgrade tumatch-jax"
             )
         alike = all(type(saved.get(key)) is type(value) for key, value in wanted.items())
-        if not alike or saved["format"] != FORMAT:
+        old_details = saved.get("details", details)  # version 0.1.0 kept none
+        if not alike or saved["format"] != FORMAT or not isinstance(old_details, dict):
             raise InputError(f"store: {manifest} does not describe a sweep; {cure}")
         old, new = saved["trial"], wanted["trial"]
         changes = [
-            f"{part} differs" for part in sorted(old | new) if old.get(part) != new.get(part)
+            f"{part} differs"
+            for part in sorted(old | new)
+            if (old.get(part), old_details.get(part)) != (new.get(part), details.get(part))
         ]
         if saved["seed"] != wanted["seed"]:
             changes.append(f"its seed is {saved['seed']}")
