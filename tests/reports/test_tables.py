@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import tumatch_jax as tm
+from tumatch_jax.results.rendering import Layout, Table
 
 from ..fixtures import AWKWARD, made_up_fit
 
@@ -99,6 +100,22 @@ def test_labels_are_never_formulas_and_numbers_keep_every_digit(tmp_path):
     assert [cell.value for cell in book["table"]["A"]][1:4] == AWKWARD
     assert book["table"]["B3"].value == pytest.approx(-1 / 3, rel=1e-15)
     assert "f" not in {cell.data_type for sheet in book for row in sheet for cell in row}
+
+
+@pytest.mark.parametrize("ending", ["\r", "\n", "\r\n", "\r\t "])
+def test_a_line_break_in_a_label_starts_no_row_and_no_formula(ending):
+    text = made_up_fit([f"a{ending}=1+1", f"{ending}@b", f"c{ending}d"]).summary().to_csv()
+    rows = list(csv.reader(io.StringIO(text, newline="")))
+    assert len(rows) == 5 and rows[3][0] == f"c{ending}d"
+    assert not [line for line in text.splitlines() if line.lstrip().startswith(("=", "@"))]
+
+
+@pytest.mark.parametrize(("shape", "word"), [((2**20, 1), "rows"), ((1, 2**14), "columns")])
+def test_a_table_too_large_for_a_worksheet_is_refused(shape, word, tmp_path):
+    table = Table(Layout("Title", [], ["a"], [], [], pd.DataFrame(np.zeros(shape))))
+    with pytest.raises(tm.InputError, match=rf"{word}.*write a \.csv"):
+        table.save(tmp_path / "table.xlsx")
+    assert not list(tmp_path.iterdir())
 
 
 def test_save_chooses_by_suffix_and_refuses_the_rest(tmp_path):

@@ -4,6 +4,7 @@ import dataclasses
 import shlex
 import sys
 from argparse import Namespace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +17,12 @@ from ..finite.market import Market
 from ..model.shocks import AttributeShocks, Logit, Probit
 from ..reports import plots
 from ..results.equilibrium import Equilibrium
-from ..results.rendering import Table, inert
+from ..results.rendering import Table, csv_lines
 from ..results.tables import count, frame_table, type_names
 from ..support import atomic, inputs
 from ..support.errors import InputError
 from . import reading, synthetic, tastes
-from .output import announce, deliver
+from .output import announce, check_rows, deliver, emit
 from .parser import SIMULATED, as_flags
 
 _DRAW_FLAGS = ("draws", "seed", "scheme")
@@ -34,20 +35,34 @@ def solve(args: Namespace) -> None:
         if args.show in ("pairs", "individuals"):
             raise InputError(f"--method limit has no individuals for --show {args.show}")
         surplus, n, m = reading.populations(args)
+        _check_length(args, surplus.shape)
         shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=True)
         equilibrium = logit.solve(surplus, n, m, shocks, singles=not args.no_singles)
     elif args.types or args.given_shocks or args.weights:
         unused = ("people", *_DRAW_FLAGS, *tastes.SHOCK_FLAGS)
         reading.refuse(args, unused, "has no effect on given individuals")
-        equilibrium = _solved(args, reading.given_market(args), args.method)
+        market = reading.given_market(args)
+        sizes = len(market.x_types), len(market.y_types)
+        _check_length(args, market.surplus.shape, sizes, weighted=bool(args.weights))
+        equilibrium = _solved(args, market, args.method)
     else:
-        equilibrium = _solved(args, _simulated_market(args), args.method)
+        surplus, n, m = reading.populations(args)
+        drawn = [np.sum(k) if args.draws is None else args.draws * np.sum(k > 0) for k in (n, m)]
+        _check_length(args, surplus.shape, drawn, weighted=args.draws is not None)
+        equilibrium = _solved(args, _simulated_market(args, surplus, n, m), args.method)
     table = _equilibrium_table(equilibrium, args.show)
     deliver(args, table, equilibrium, lambda: plots.matching(equilibrium))
 
 
-def _simulated_market(args: Namespace) -> Market:
-    surplus, n, m = reading.populations(args)
+def _check_length(
+    args: Namespace, shape: tuple[int, ...], sizes: Sequence[float] = (0, 0), weighted: bool = False
+) -> None:
+    """The most rows that --show can take. Weights may split someone among several partners."""
+    rows = {"types": sum(shape), "cells": shape[0] * shape[1], "individuals": sum(sizes)}
+    check_rows(args, {**rows, "pairs": sum(sizes) if weighted else min(sizes)}[args.show])
+
+
+def _simulated_market(args: Namespace, surplus: pd.DataFrame, n: Any, m: Any) -> Market:
     shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=False)
     options = {"scheme": args.scheme, "singles": not args.no_singles}
     return Market.simulate(surplus, n, m, shocks, args.seed or 0, args.draws, **options)
@@ -69,7 +84,8 @@ def _equilibrium_table(equilibrium: Equilibrium, show: str) -> Table:
         return frame_table("Couples", equilibrium.pairs().set_index(["i", "j"]), notes=notes)
     mu, frames = equilibrium.matching, []
     names = type_names(mu.x_labels), type_names(mu.y_labels)
-    for k, people in enumerate(equilibrium._assignments()):
+    for k, people in enumerate((equilibrium.x_assignment, equilibrium.y_assignment)):
+        assert people is not None  # `solve` has refused --show individuals for the limit
         columns = {
             "side": "xy"[k],
             "individual": np.arange(len(people.types)),
@@ -103,6 +119,7 @@ def estimate(args: Namespace) -> None:
 
 def check(args: Namespace) -> int:
     surplus, n, m = reading.populations(args)
+    check_rows(args, surplus.size)
     drawn: dict[str, Any] = {"logit": Logit(), "probit": Probit()}
     shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=True)
     announce(args, "Solving in closed form and by simulation")
@@ -139,16 +156,15 @@ def check(args: Namespace) -> int:
 def simulate(args: Namespace) -> None:
     if args.households is not None:
         inputs.whole_number(args.households, "--households", 1)
-    matching = _solved(args, _simulated_market(args)).matching
+    matching = _solved(args, _simulated_market(args, *reading.populations(args))).matching
     if args.households is not None:
         matching = matching.sample(args.households, args.seed or 0)
     frame = matching.to_frame().convert_dtypes()
-    frame = frame.astype(object).fillna("").map(lambda cell: str(inert(cell)))
-    if args.households is not None:
-        frame = frame.loc[frame.index.repeat(frame.pop("count").map(int))]
-    text = frame.to_csv(index=False, lineterminator="\n")
+    repeats = [1] * len(frame) if args.households is None else frame.pop("count").map(int)
+    header, *lines = csv_lines([list(frame), *frame.astype(object).fillna("").to_numpy()])
+    text = header + "".join(line * times for line, times in zip(lines, repeats, strict=True))
     if args.csv is None:
-        print(text, end="", flush=True)
+        emit(text)
         return
     atomic.write_bytes(args.csv, text.encode())
     words = ["tumatch", "estimate", args.csv]

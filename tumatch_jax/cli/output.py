@@ -2,13 +2,12 @@
 
 import io
 import sys
-import tempfile
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from ..results.rendering import Table, table_suffix
+from ..results.rendering import Table, rendered, table_suffix
 from ..storage import archive as storage
 from ..support import atomic
 from ..support.errors import InputError, import_extra
@@ -49,12 +48,20 @@ def check_paths(args: Namespace) -> None:
             raise InputError(f"cannot write {path}: it is a folder or a device; name a file")
         if (target in read and target.exists()) or [*map(_resolved, written)].count(target) > 1:
             raise InputError(f"{path} is also an input or another output; choose another name")
-        try:
-            tempfile.TemporaryFile(dir=target.parent).close()
-        except OSError as error:
-            raise InputError(
-                f"cannot write {path}: {error.strerror}; choose a file in a folder you can write to"
-            ) from error
+        atomic.check_writable(path)
+
+
+def check_rows(args: Namespace, rows: float) -> None:
+    """Find out before the work whether the files asked for can hold that many rows."""
+    for path in args.output:
+        table_suffix(path, rows)
+
+
+def emit(text: str) -> None:
+    """Print a result. Redirected, it is UTF-8 like our files, whatever the system's code page."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
+    print(text, end="", flush=True)
 
 
 def announce(args: Namespace, stage: str) -> None:
@@ -72,7 +79,7 @@ def deliver(args: Namespace, table: Table, result: Any, plot: Callable[[], Any])
         if args.plot is not None:
             _save_plot(plot, args.plot)
     finally:
-        print(table._formatted(FORMATS[args.format]), end="", flush=True)
+        emit(rendered(table, FORMATS[args.format]))
 
 
 def _save_plot(plot: Callable[[], Any], path: str) -> None:

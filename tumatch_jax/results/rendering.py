@@ -1,5 +1,6 @@
 """A table of results, and its forms: text, HTML, LaTeX, CSV, JSON and Excel."""
 
+import csv
 import html
 import io
 import json
@@ -8,7 +9,7 @@ import os
 import re
 import textwrap
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,8 @@ from ..support.errors import InputError, import_extra
 
 Row = Sequence[str]
 SUFFIXES = ("txt", "html", "tex", "csv", "json", "xlsx")
+_XLSX_ROWS, _XLSX_COLUMNS = 1_048_576, 16_384
+_FORMULA_START = re.compile(r"(?:^|(?<=[\r\n]))(?=[^\S\r\n]*[=+@-])")
 _LATEX = str.maketrans(
     {
         **{symbol: "\\" + symbol for symbol in "&%$#_{}"},
@@ -135,9 +138,7 @@ class Table(str):
 
     def to_csv(self) -> str:
         """The frame as CSV. Text that a spreadsheet would evaluate gets a leading apostrophe."""
-        cells = [[inert(cell) for cell in row] for row in self._records()]
-        frame = pd.DataFrame(cells, dtype=object)
-        return frame.to_csv(index=False, header=False, lineterminator="\n")
+        return "".join(csv_lines(self._records()))
 
     def to_json(self) -> str:
         """Strict JSON with `title`, `facts`, `rows` and `notes`. NaN is null, infinity "inf"."""
@@ -173,27 +174,40 @@ class Table(str):
         book.save(buffer)
         return buffer.getvalue()
 
-    def _formatted(self, suffix: str) -> str:
-        forms = {"html": self.to_html, "tex": self.to_latex, "csv": self.to_csv}
-        return {**forms, "json": self.to_json, "txt": lambda: f"{self}\n"}[suffix]()
-
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the table, whole or not at all, as .txt, .html, .tex, .csv, .json or .xlsx."""
-        suffix = table_suffix(path)
+        frame = self._layout.frame
+        suffix = table_suffix(path, len(frame), frame.index.nlevels + frame.shape[1])
         if suffix == "xlsx":
             return atomic.write_bytes(path, self._to_xlsx())
         page = '<!DOCTYPE html>\n<meta charset="utf-8">\n' if suffix == "html" else ""
-        return atomic.write_bytes(path, (page + self._formatted(suffix)).encode())
+        return atomic.write_bytes(path, (page + rendered(self, suffix)).encode())
 
 
-def table_suffix(path: str | os.PathLike[str]) -> str:
-    """The format that a file's name asks for, once it is known that it can be written."""
+def rendered(table: Table, suffix: str) -> str:
+    """The table in the text format of that suffix."""
+    forms = {"html": table.to_html, "tex": table.to_latex, "csv": table.to_csv}
+    return {**forms, "json": table.to_json, "txt": lambda: f"{table}\n"}[suffix]()
+
+
+def table_suffix(path: str | os.PathLike[str], rows: float = 0, columns: int = 0) -> str:
+    """The format that a file's name asks for, once it is known that it can hold the table."""
     suffix = Path(path).suffix.lower()[1:]
     if suffix not in SUFFIXES:
         endings = inputs.listed([f".{known}" for known in SUFFIXES])
         raise InputError(f"cannot tell the format of {path}; end its name with one of {endings}")
     if suffix == "xlsx":
         import_extra("openpyxl", "excel")
+        sizes = (
+            (rows, _XLSX_ROWS - 1, "rows under its headings"),
+            (columns, _XLSX_COLUMNS, "columns"),
+        )
+        for size, most, what in sizes:
+            if size > most:
+                raise InputError(
+                    f"cannot write {path}: a worksheet holds {most:,} {what}, and the table may "
+                    f"need {size:,.0f}; write a .csv file"
+                )
     return suffix
 
 
@@ -218,10 +232,16 @@ class _Infinity(str):
     """Text in JSON and Excel, which have no such number, but still a number in CSV."""
 
 
-def inert(cell: Any) -> Any:
-    """A CSV cell that a spreadsheet will not take for a formula."""
-    risky = type(cell) is str and cell.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{cell}" if risky else cell
+def csv_lines(rows: Iterable[Iterable[Any]]) -> Iterator[str]:
+    """A line of CSV per row, in which a spreadsheet will take no text for a formula."""
+    buffer = io.StringIO()
+    writer = csv.writer(buffer)  # its line ending, CR LF, makes it quote a cell that holds either
+    for row in rows:
+        buffer.seek(0)
+        buffer.truncate()
+        # Each line of a cell counts: a spreadsheet that splits at ";" overlooks our quotes.
+        writer.writerow(_FORMULA_START.sub("'", v) if type(v) is str else v for v in row)
+        yield buffer.getvalue().removesuffix("\r\n") + "\n"
 
 
 def _width(text: str) -> int:
