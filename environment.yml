@@ -21,6 +21,10 @@ dependencies:
       - threadpoolctl>=3.5
       - tqdm>=4.66
       - distributed>=2025.1
+      - furo>=2024.8
+      - latex2mathml>=3.77
+      - myst-parser>=4.0
+      - sphinx>=8.1
       - openpyxl>=3.1
       - pyarrow>=17
       - matplotlib>=3.9
