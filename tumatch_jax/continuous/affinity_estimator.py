@@ -1,0 +1,124 @@
+"""The affinity matrix of Dupuy and Galichon (2014).
+
+The surplus is xᵀ A y, and the likelihood of the matches peaks where the model's mean of x yᵀ is the
+observed one. A couple moves the estimate by information⁻¹ · ψ, where the score ψ already counts
+that the distributions of x and y are the sample's own.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.sparse
+
+from ..results.continuous_affinity import Affinity, parameter_places
+from ..results.provenance import provenance
+from ..support import memory
+from ..support.progress import progress_bar
+from ..support.threads import one_blas_thread
+from . import attributes
+from .attributes import Side
+from .newton import fit_matches, solve_positive
+from .records import check_complete, weight_notes
+from .surplus import Terms
+from .transport import Margins
+
+_ARRAYS_HELD = 25  # at once, of a number per record and parameter
+
+
+@one_blas_thread
+def affinity(
+    x: Any,
+    y: Any,
+    records: Any = None,
+    *,
+    survey_weight: Any = None,
+    symmetric: bool = False,
+    standardize: bool = True,
+    progress: bool | None = None,
+) -> Affinity:
+    """Estimate the matrix A of the surplus xᵀ A y from couples' attributes, under logit tastes.
+
+    Args:
+        x, y: each partner's attributes, with a row per couple: frames, arrays or files. With
+            `records`, the names of their columns. Text and categories become dummies.
+        records: one frame or file that holds both partners.
+        survey_weight: sampling weights: a column's name, or a number per couple.
+        symmetric: the order within a couple means nothing, as for same-sex couples. x and y then
+            hold the same attributes in the same order.
+        standardize: give A for attributes of unit variance, not in their own units.
+        progress: show a bar. By default it appears in a long run that someone is watching.
+
+    Returns:
+        The `matrix` and its `std_errors`, with `saliency()` and `rank_test(rank)`.
+
+    >>> x, noise = np.random.default_rng(0).normal(size=(2, 400, 2))
+    >>> result = affinity(x, x * [1, 0] + noise)  # only the first attributes go together
+    >>> result.rank_test(0).p_value < 0.05 < result.rank_test(1).p_value
+    True
+    """
+    xs, ys, weights = attributes.read_couples(x, y, records, survey_weight)
+    notes, used = weight_notes(weights), weights > 0
+    xs, ys, weights = xs[used], ys[used], weights[used]
+    check_complete(xs, "x")
+    check_complete(ys, "y")
+    couples = len(weights)
+    if symmetric:
+        masses = np.tile(weights, 2) / 2
+        left = attributes.standardized(attributes.both_orders(xs, ys), masses, "x and y")
+        right = left._replace(values=np.roll(left.values, couples, axis=0), notes=[])
+    else:
+        masses = weights
+        left = attributes.standardized(xs, masses, "x")
+        right = attributes.standardized(ys, masses, "y")
+
+    places = parameter_places(len(left.names), len(right.names), symmetric)
+    rows, columns = np.unravel_index(np.unique(places, return_index=True)[1], places.shape)
+    names = tuple(f"{left.names[k]}:{right.names[j]}" for k, j in zip(rows, columns, strict=True))
+    size = 8 * _ARRAYS_HELD * places.size * max(len(masses), places.size)
+    memory.require(size, f"{len(names):,} affinities", "use fewer attributes or couples")
+    terms = _terms(left, right, masses, places)
+    with jax.enable_x64(True), progress_bar("Estimating affinities", progress) as bar:
+        response = fit_matches(terms, names, bar)
+        influence = solve_positive(response.information, response.scores.T).T
+
+    estimate = response.coefficients
+    # The standardised matrix also moves with the estimated variances.
+    x_spread, y_spread = (side.values**2 - masses @ side.values**2 for side in (left, right))
+    rescaling = estimate * (x_spread[:, rows] + y_spread[:, columns]) / 2
+    standardized_covariance = _covariance(influence + rescaling, weights)
+    units = left.scales[rows] * right.scales[columns]
+    if couples < 5 * len(names):
+        notes.append(
+            f"{couples:,} couples are few for {len(names):,} affinities: the estimates are biased "
+            "away from zero, and intervals and tests are rough."
+        )
+    return Affinity(
+        params=estimate if standardize else estimate / units,
+        names=names,
+        covariance=(
+            standardized_covariance if standardize else _covariance(influence / units, weights)
+        ),
+        x_names=tuple(left.names),
+        y_names=tuple(right.names),
+        symmetric=bool(symmetric),
+        standardized=estimate,
+        standardized_covariance=standardized_covariance,
+        effective_size=float(1 / (weights @ weights)),
+        sample_size=couples,
+        statistics={"log_likelihood": couples * (response.log_density - 2 * np.log(couples))},
+        notes=(*left.notes, *right.notes, *notes),
+        settings=provenance(standardize=bool(standardize)),
+    )
+
+
+def _terms(left: Side, right: Side, masses: np.ndarray, places: np.ndarray) -> Terms:
+    loadings = scipy.sparse.csr_array((np.ones(places.size), (range(places.size), places.ravel())))
+    pairs = Margins(*np.indices(places.shape).reshape(2, -1))
+    return Terms.of(left.values, right.values, masses, pairs, loadings)
+
+
+def _covariance(influence: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """A couple entered in both orders has the same influence in each, and counts once."""
+    moves = weights[:, None] * influence[: len(weights)]
+    return moves.T @ moves

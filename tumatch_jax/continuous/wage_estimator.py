@@ -1,0 +1,174 @@
+"""Amenities and productivity from matches and wages together."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from ..model.formulas import Formula
+from ..model.formulas.expressions import blamed_on
+from ..results.continuous_wages import SCALES, WageFit
+from ..results.provenance import provenance
+from ..support import inputs
+from ..support.errors import IdentificationError, InputError
+from ..support.progress import progress_bar
+from ..support.threads import one_blas_thread
+from .newton import Point, climb, fit_matches
+from .records import (
+    as_frame,
+    check_complete,
+    column_names,
+    redundant,
+    survey_weights,
+    weight_notes,
+)
+from .surplus import Response
+from .wage_equation import WageEquation, WageModel
+from .wage_formulas import evaluated, formula_parts, record_cells
+from .wage_terms import specify
+
+
+@one_blas_thread
+def wages(
+    records: Any,
+    x: str | Sequence[str],
+    y: str | Sequence[str],
+    wage: str,
+    amenities: str | Formula | None = None,
+    productivity: str | Formula | None = None,
+    *,
+    survey_weight: Any = None,
+    progress: bool | None = None,
+) -> WageFit:
+    """Estimate what workers value in jobs and what they produce, under logit tastes.
+
+    This is the maximum-likelihood estimator of Dupuy and Galichon (2022). Standard errors are
+    robust, and count that the distributions of workers and jobs are the sample's own.
+
+    Args:
+        records: a frame or a file, with a row per worker.
+        x, y: the columns that describe the worker, and the job.
+        wage: a column, or an expression such as "log(wage)". Every estimate is in its unit.
+        amenities: a formula for what a job is worth to its worker, such as "risk + risk:age".
+        productivity: a formula for what the worker produces, such as "school + school:risk".
+        survey_weight: sampling weights: a column's name, or a number per record.
+        progress: show a bar. By default it appears in a long run that someone is watching.
+
+    Returns:
+        The coefficients and both scales in `to_frame()`, with `fitted` wages and `r_squared`.
+    """
+    x, y = column_names(x, "x"), column_names(y, "y")
+    if shared := [name for name in x if name in y]:
+        raise InputError(f"x and y both name {inputs.listed(shared)}; give each to one side")
+    frame, paid, weights, notes = _read(records, [*x, *y], wage, survey_weight)
+    cells, parts = record_cells(frame, weights), []
+    for name, formula in (("amenities", amenities), ("productivity", productivity)):
+        columns, remarks = ([], []) if formula is None else formula_parts(formula, name, cells, x)
+        parts.append(columns)
+        notes += remarks
+    if not any(parts):
+        raise InputError("give amenities= and productivity= as formulas over the columns x and y")
+    if len(paid) <= sum(map(len, parts)) + 3:
+        raise InputError(f"{len(paid):,} records are too few for these formulas; use fewer terms")
+    model, names, sizes, sorting_names, remarks = specify(parts[0], parts[1], weights)
+
+    with jax.enable_x64(True), progress_bar("Estimating from matches and wages", progress) as bar:
+        start = fit_matches(model.terms, sorting_names, bar)
+        _check_scales(model, start)
+        best = _maximum(model, paid, start, bar)
+        notes += remarks + _scale_notes(best.linear[:2])
+        estimates, influence = best.estimates()
+
+    units = np.concatenate([sizes, np.ones(2)])
+    moves = weights[:, None] * influence / units
+    moves[:, len(sizes) + np.flatnonzero(best.linear[:2] == 0)] = np.nan
+    count = len(paid)
+    statistics = {
+        "log_likelihood": count * (best.value - 2 * np.log(count) - np.log(2 * np.pi * np.e) / 2),
+        "r_squared": 1 - best.variance / (weights @ model.centred(paid) ** 2),
+        "residual_variance": best.variance,
+    }
+    return WageFit(
+        params=estimates / units,
+        names=(*names, *SCALES),
+        covariance=moves.T @ moves,
+        wages=pd.Series(paid, frame.index, name=wage),
+        fitted=pd.Series(paid - best.residuals, frame.index, name="fitted"),
+        sample_size=count,
+        statistics={name: float(value) for name, value in statistics.items()},
+        notes=tuple(dict.fromkeys(notes)),
+        settings=provenance(wage=wage),
+    )
+
+
+def _read(
+    records: Any, attributes: list[str], wage: Any, survey_weight: Any
+) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, list[str]]:
+    """The attributes, wages and weights of the records that count, and notes on them."""
+    if not isinstance(wage, str):
+        raise InputError(f"wage is a {type(wage).__name__}; name a column of records")
+    named = [survey_weight] if isinstance(survey_weight, str) else []
+    wanted = list(dict.fromkeys([*attributes, *named, wage]))
+    source = as_frame(records, "records", wanted if wage.isidentifier() else None)
+    given = as_frame(source, "records", named).iloc[:, 0] if named else survey_weight
+    weights = survey_weights(given, source.index)
+    notes, source, weights = weight_notes(weights), source[weights > 0], weights[weights > 0]
+    frame = as_frame(source, "records", attributes)
+    check_complete(frame, "records")
+    if wage in source:
+        paid = inputs.as_floats(source[wage], f"the wage {wage!r}")
+    else:
+        with blamed_on(f"wage={wage!r}"):
+            paid = np.array(evaluated(wage, {}, record_cells(source, weights)))
+    check_complete(pd.DataFrame({wage: paid}, frame.index), "records")
+    if np.ptp(paid) == 0:
+        raise InputError(f"the wage {wage!r} is constant; without wages, use affinity")
+    return frame, paid, weights, notes
+
+
+def _check_scales(model: WageModel, start: Response) -> None:
+    """A scale is seen only through the part of utilities that no term of the wage could mimic."""
+    regressors = np.roll(model.regressors(start), -2, axis=1)
+    sizes = np.maximum(np.linalg.norm(regressors, axis=0), 1e-2 * np.sqrt(len(regressors)))
+    if names := [SCALES[k] for k in np.flatnonzero(redundant(regressors, sizes)[-2:])]:
+        raise IdentificationError(
+            f"the data cannot identify {inputs.listed(names)}: either nobody sorts, or the terms "
+            "can mimic a scale's effect on wages, as when there is a dummy for every kind of "
+            "worker or job that sorts; interact attributes that take more values, or drop terms",
+            names,
+        )
+
+
+def _maximum(model: WageModel, paid: np.ndarray, start: Response, bar: Any) -> WageEquation:
+    """Climb from the estimate that the matches give alone, which is already consistent."""
+
+    def point(response: Response) -> Point:
+        equation = WageEquation(model, paid, response)
+        if equation.variance < 1e-12 * paid.var():
+            raise InputError(
+                "the formulas fit the wages exactly, so the likelihood has no maximum; leave the "
+                "wage itself out of them"
+            )
+        return Point(response, equation.value, equation.step)
+
+    path = climb(lambda theta, near: point(Response(model.terms, theta, near)), point(start), bar)
+    return WageEquation(model, paid, deque(path, 1)[0].response)
+
+
+def _scale_notes(scales: np.ndarray) -> list[str]:
+    if not scales.any():
+        raise IdentificationError(
+            "both scales are estimated at zero: wages do not rise where the sorting says they "
+            "should, so they give the surplus no unit. Check which columns are x and which y, add "
+            "each side's own terms, or use affinity, which needs no wages",
+            SCALES,
+        )
+    return [
+        f"{name!r} is at its bound of zero. It has no standard error, and the others take it as "
+        "known, which makes them too small."
+        for name, scale in zip(SCALES, scales, strict=True)
+        if scale == 0
+    ]
