@@ -17,10 +17,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a label must not cost a long run
     try:
         args = make_parser().parse_args(argv)
-        from . import commands, output
+        from . import commands, continuous, output
 
         output.check_paths(args)
-        return getattr(commands, args.command)(args) or 0
+        verbs = continuous if args.command in continuous.VERBS else commands
+        return getattr(verbs, args.command)(args) or 0
     except TumatchError as error:
         status = NOT_SOLVED if isinstance(error, SolveError) else BAD_INPUT
         return _stop(f"error: {as_flags(str(error))}", status)

@@ -32,4 +32,13 @@ A formula is Python code: use only formulas you trust.""",
   tumatch simulate surplus.csv --people men.csv women.csv --shocks probit --output counts.csv""",
     "demo": """
   tumatch demo --seed 1 --plot demo.png""",
+    "affinity": """
+  tumatch affinity husbands.csv wives.csv --show saliency --plot saliency.png
+  tumatch affinity couples.dta --x educ_m height_m --y educ_f height_f --survey-weight wt
+  tumatch affinity couples.csv --x age1 educ1 --y age2 educ2 --symmetric --show ranks""",
+    "wages": """
+  tumatch wages workers.csv --x school female --y risk public --wage "log(wage)" \\
+      --amenities "risk + public" --productivity "school + female + (school + female):risk"
+
+A formula is Python code: use only formulas you trust.""",
 }

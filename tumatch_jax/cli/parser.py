@@ -85,6 +85,8 @@ def make_parser() -> argparse.ArgumentParser:
     for name, operands, fill, purpose in (
         ("solve", "SURPLUS ", _solve, "find the stable matching of a market"),
         ("estimate", "DATA ", _estimate, "estimate the surplus from who is matched with whom"),
+        ("affinity", "DATA [Y_DATA] ", _affinity, "estimate how couples sort on continuous traits"),
+        ("wages", "DATA ", _wages, "estimate amenities and productivity from matches and wages"),
         ("check", "[SURPLUS] ", _check, "test a simulated market against logit's closed form"),
         ("simulate", "[SURPLUS] ", _simulate, "write synthetic data that `estimate` reads"),
         ("demo", "", _demo, "simulate a synthetic market, solve it and estimate it back"),
@@ -147,6 +149,37 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--level", type=probability, default=0.95, help="of the intervals; default: 0.95")
     _files(parser)
     _results(parser, "the coefficients")
+
+
+def _affinity(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a row per couple: both partners, or x alone")
+    parser.add_argument("y_data", nargs="?", metavar="Y_DATA", help="the y partners, row by row")
+    add = _records(parser, "the x partner's", "the y partner's", required=False)
+    add("--symmetric", action="store_true", help="the order within a couple means nothing")
+    add("--no-standardize", action="store_true", help="keep the attributes' own units")
+    _files(parser)
+    add = _results(parser, "the matrix, or under --show saliency the indices' shares")
+    shows = "the matrix (the default), a row per entry, the indices, or the rank tests"
+    add("--show", choices=("matrix", "entries", "saliency", "ranks"), default="matrix", help=shows)
+
+
+def _wages(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("data", metavar="DATA", help="a row per worker")
+    add = _records(parser, "the worker's", "the job's", required=True)
+    add("--wage", required=True, metavar="COLUMN", help='or an expression such as "log(wage)"')
+    add("--amenities", metavar="FORMULA", help="what a job is worth to its worker")
+    add("--productivity", metavar="FORMULA", help="what the worker produces in it")
+    _files(parser)
+    _results(parser, "observed against fitted wages")
+
+
+def _records(parser: argparse.ArgumentParser, x: str, y: str, required: bool) -> Any:
+    add = parser.add_argument_group("model").add_argument
+    for flag, whose in (("--x", x), ("--y", y)):
+        add(flag, nargs="+", required=required, metavar="COLUMN", help=f"{whose} attributes")
+    add("--survey-weight", metavar="COLUMN", help="sampling weights")
+    add("--level", type=probability, default=0.95, help="of the intervals; default: 0.95")
+    return add
 
 
 def _check(parser: argparse.ArgumentParser) -> None:

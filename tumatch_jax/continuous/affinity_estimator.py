@@ -35,6 +35,9 @@ def affinity(
     survey_weight: Any = None,
     symmetric: bool = False,
     standardize: bool = True,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
     progress: bool | None = None,
 ) -> Affinity:
     """Estimate the matrix A of the surplus xᵀ A y from couples' attributes, under logit tastes.
@@ -47,6 +50,7 @@ def affinity(
         symmetric: the order within a couple means nothing, as for same-sex couples. x and y then
             hold the same attributes in the same order.
         standardize: give A for attributes of unit variance, not in their own units.
+        encoding, decimal, sheet: for a file that leaves them open, as in `tm.read_households`.
         progress: show a bar. By default it appears in a long run that someone is watching.
 
     Returns:
@@ -57,7 +61,9 @@ def affinity(
     >>> result.rank_test(0).p_value < 0.05 < result.rank_test(1).p_value
     True
     """
-    xs, ys, weights = attributes.read_couples(x, y, records, survey_weight)
+    xs, ys, weights = attributes.read_couples(
+        x, y, records, survey_weight, encoding=encoding, decimal=decimal, sheet=sheet
+    )
     notes, used = weight_notes(weights), weights > 0
     xs, ys, weights = xs[used], ys[used], weights[used]
     check_complete(xs, "x")

@@ -23,19 +23,21 @@ class Side(NamedTuple):
 
 
 def read_couples(
-    x: Any, y: Any, source: Any, survey_weight: Any
+    x: Any, y: Any, source: Any, survey_weight: Any, **file_options: Any
 ) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
     """Each partner's attributes, and the couples' weights."""
     weight_column = [survey_weight] if isinstance(survey_weight, str) else []
     if source is not None:
-        x, y = records.column_names(x, "x"), records.column_names(y, "y")
-        frame = records.as_frame(source, "records", list(dict.fromkeys([*x, *y, *weight_column])))
+        x, y = records.side_columns(x, y)
+        wanted = list(dict.fromkeys([*x, *y, *weight_column]))
+        frame = records.as_frame(source, "records", wanted, **file_options)
         xs, ys = frame[x], frame[y]
         survey_weight = frame[survey_weight] if weight_column else survey_weight
     else:
         if isinstance(x, list | tuple) and any(isinstance(item, str) for item in x):
             raise InputError("x is a list of names; pass the frame or file with them as records=")
-        xs, ys = records.as_frame(x, "x"), records.as_frame(y, "y")
+        xs = records.as_frame(x, "x", **file_options)
+        ys = records.as_frame(y, "y", **file_options | {"sheet": None})
         records.check_same_rows(xs.index, ys.index, ("x", "y"))
         if weight_column:
             inputs.one_of(survey_weight, "survey_weight", [*xs, *ys])

@@ -14,10 +14,12 @@ from ..support.errors import InputError
 _RANK_TOLERANCE = 1e-6  # the information squares it
 
 
-def as_frame(source: Any, name: str, columns: Sequence[str] | None = None) -> pd.DataFrame:
+def as_frame(
+    source: Any, name: str, columns: Sequence[str] | None = None, **file_options: Any
+) -> pd.DataFrame:
     """The `columns`, or all, of a file, frame, series, dict or array. An array's are x1, x2, ..."""
     if isinstance(source, str | os.PathLike):
-        source = read_records(source, columns)
+        source = read_records(source, columns, **file_options)
     elif isinstance(source, pd.Series):
         source = source.to_frame(name if source.name is None else source.name)
     elif isinstance(source, Mapping):
@@ -41,7 +43,15 @@ def as_frame(source: Any, name: str, columns: Sequence[str] | None = None) -> pd
     return frame.infer_objects()
 
 
-def column_names(value: Any, name: str) -> list[str]:
+def side_columns(x: Any, y: Any) -> tuple[list[str], list[str]]:
+    """The names of each side's columns in one frame of records."""
+    x, y = _column_names(x, "x"), _column_names(y, "y")
+    if shared := [name for name in x if name in y]:
+        raise InputError(f"x and y both name {inputs.listed(shared)}; give each to one side")
+    return x, y
+
+
+def _column_names(value: Any, name: str) -> list[str]:
     names = [value] if isinstance(value, str) or not np.iterable(value) else list(value)
     if isinstance(value, pd.DataFrame) or not names or not all(isinstance(n, str) for n in names):
         raise InputError(f"{name} must be the names of columns of records, such as ['age', 'educ']")
@@ -105,7 +115,7 @@ def check_complete(frame: pd.DataFrame, name: str) -> None:
 def redundant(columns: np.ndarray, sizes: np.ndarray | None = None) -> np.ndarray:
     """Which columns add nothing to the span of those before them, next to their `sizes`."""
     sizes = np.linalg.norm(columns, axis=0) if sizes is None else sizes
-    triangle = np.linalg.qr(columns, mode="r")
+    triangle = np.asarray(np.linalg.qr(columns, mode="r"))
     kept: list[int] = []
     for k, column in enumerate(triangle.T):
         span = np.linalg.qr(triangle[:, kept]).Q

@@ -20,8 +20,8 @@ from .newton import Point, climb, fit_matches
 from .records import (
     as_frame,
     check_complete,
-    column_names,
     redundant,
+    side_columns,
     survey_weights,
     weight_notes,
 )
@@ -41,6 +41,9 @@ def wages(
     productivity: str | Formula | None = None,
     *,
     survey_weight: Any = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    sheet: str | int | None = None,
     progress: bool | None = None,
 ) -> WageFit:
     """Estimate what workers value in jobs and what they produce, under logit tastes.
@@ -55,15 +58,16 @@ def wages(
         amenities: a formula for what a job is worth to its worker, such as "risk + risk:age".
         productivity: a formula for what the worker produces, such as "school + school:risk".
         survey_weight: sampling weights: a column's name, or a number per record.
+        encoding, decimal, sheet: for a file that leaves them open, as in `tm.read_households`.
         progress: show a bar. By default it appears in a long run that someone is watching.
 
     Returns:
         The coefficients and both scales in `to_frame()`, with `fitted` wages and `r_squared`.
     """
-    x, y = column_names(x, "x"), column_names(y, "y")
-    if shared := [name for name in x if name in y]:
-        raise InputError(f"x and y both name {inputs.listed(shared)}; give each to one side")
-    frame, paid, weights, notes = _read(records, [*x, *y], wage, survey_weight)
+    x, y = side_columns(x, y)
+    frame, paid, weights, notes = _read(
+        records, [*x, *y], wage, survey_weight, encoding=encoding, decimal=decimal, sheet=sheet
+    )
     cells, parts = record_cells(frame, weights), []
     for name, formula in (("amenities", amenities), ("productivity", productivity)):
         columns, remarks = ([], []) if formula is None else formula_parts(formula, name, cells, x)
@@ -87,7 +91,7 @@ def wages(
     moves[:, len(sizes) + np.flatnonzero(best.linear[:2] == 0)] = np.nan
     count = len(paid)
     statistics = {
-        "log_likelihood": count * (best.value - 2 * np.log(count) - np.log(2 * np.pi * np.e) / 2),
+        "log_likelihood": count * (best.value - 2 * np.log(count) - np.log(2 * np.pi) / 2 - 0.5),
         "r_squared": 1 - best.variance / (weights @ model.centred(paid) ** 2),
         "residual_variance": best.variance,
     }
@@ -105,14 +109,14 @@ def wages(
 
 
 def _read(
-    records: Any, attributes: list[str], wage: Any, survey_weight: Any
+    records: Any, attributes: list[str], wage: Any, survey_weight: Any, **file_options: Any
 ) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, list[str]]:
     """The attributes, wages and weights of the records that count, and notes on them."""
     if not isinstance(wage, str):
         raise InputError(f"wage is a {type(wage).__name__}; name a column of records")
     named = [survey_weight] if isinstance(survey_weight, str) else []
     wanted = list(dict.fromkeys([*attributes, *named, wage]))
-    source = as_frame(records, "records", wanted if wage.isidentifier() else None)
+    source = as_frame(records, "records", wanted if wage.isidentifier() else None, **file_options)
     given = as_frame(source, "records", named).iloc[:, 0] if named else survey_weight
     weights = survey_weights(given, source.index)
     notes, source, weights = weight_notes(weights), source[weights > 0], weights[weights > 0]

@@ -134,7 +134,7 @@ class Affinity(Estimates):
         left, strengths, right = self._decomposition()
         if rank >= len(strengths):
             raise InputError(
-                f"rank is {rank}, which the matrix cannot exceed; test a rank below {len(strengths)}"
+                f"rank is {rank}, which no such matrix exceeds; test one below {len(strengths)}"
             )
         left, right = left[:, rank:], right[:, rank:]
         if self.symmetric:
@@ -176,8 +176,8 @@ class Affinity(Estimates):
         rows = np.unique(self._places, return_index=True)[1] // len(self.y_names)
         return self._table("Affinity matrix", self._facts(), list(rows), level)
 
-    def matrix_table(self) -> Table:
-        """The matrix as papers print it, with standard errors in parentheses."""
+    def matrix_table(self, level: float = 0.95) -> Table:
+        """The matrix as papers print it, with standard errors; its frame is `to_frame(level)`."""
         rows = []
         for name, values, errors in zip(
             self.x_names, self.matrix.to_numpy(), self.std_errors.to_numpy(), strict=True
@@ -186,7 +186,7 @@ class Affinity(Estimates):
             rows.append(["", *(f"({number(error)})" for error in errors)])
         facts, notes = list(self._facts().items()), ["Standard errors in parentheses.", *self.notes]
         header = ["", *self.y_names]
-        return Table(Layout("Affinity matrix", facts, header, [rows], notes, self.to_frame()))
+        return Table(Layout("Affinity matrix", facts, header, [rows], notes, self.to_frame(level)))
 
     def _repr_html_(self) -> str:
         return self.matrix_table().to_html()
