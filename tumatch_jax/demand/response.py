@@ -6,155 +6,161 @@ equal and δU + δV = δΦ, so with H = A + B
 
     δU = H⁻¹(B δΦ + e_y - e_x),    δμ = A δU + e_x.
 
-Populations, shock parameters, sampling and simulation noise all act as such shifts. The closed
-forms and the simulations differ only in where A and B come from.
+Populations, shock parameters, sampling and numerical noise all act as such shifts. Providers differ
+only in where A and B come from. Each cell's equation is divided by a weight, in a large market its
+couples, so that a rare cell is as accurate as a common one. Such changes are called *relative*.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy import sparse
-from scipy.sparse.linalg import cg
 
-from ..finite.engine.program import to_slots
 from ..model.matching import Matching
-from ..support.errors import SolveError
-
-SAMPLINGS = ("households", "market")
-_LARGEST_DENSE = 5000  # cells
+from ..support import memory
+from .cell_system import CellSystem, by_column, by_row
 
 
 class Shifts(NamedTuple):
-    """M changes in what individuals do at fixed utilities."""
+    """M changes in what people do at fixed utilities."""
 
-    demand: np.ndarray | sparse.csr_array  # (slots, M)
+    x: np.ndarray  # (cells, M) the x side's demand, relative
+    y: np.ndarray  # (cells, M)
     utility: np.ndarray  # (X + Y, M) mean utility by type
 
 
-class Sampling(NamedTuple):
-    kind: str  # one of SAMPLINGS
-    unit: float  # people counted per household actually sampled
+class Noise(NamedTuple):
+    """Independent errors, R for each type, whose outer products sum to a covariance."""
+
+    x: np.ndarray  # (X, R, Y) in that type's demand for each partner type, in people
+    y: np.ndarray  # (Y, R, X); the two sides' R may differ
+    x_utility: np.ndarray  # (X, R) in its mean utility
+    y_utility: np.ndarray  # (Y, R)
+
+    @property
+    def directions(self) -> int:
+        return self.x_utility.size + self.y_utility.size
+
+    @property
+    def owners(self) -> np.ndarray:
+        """(directions,) the type of each, x types first."""
+        counts = [np.full(len(side), side.shape[1]) for side in (self.x, self.y)]
+        return np.repeat(np.arange(len(self.x) + len(self.y)), np.concatenate(counts))
 
 
 class Response:
     """The linearised equilibrium around `matching`. Tables over cells are flattened by row.
 
     Args:
-        curvature: (slots, slots) derivative of demand with respect to utility.
+        a, b: (X, Y, Y) and (Y, X, X) each side's relative derivatives of demand, by own type.
+        weights: (X, Y) what the rows were divided by; the couples by default.
     """
 
-    def __init__(self, matching: Matching, curvature: sparse.csr_array) -> None:
-        self.matching = matching
-        n_x, n_y = self.shape = matching.couples.shape
-        self.x_slots = (np.arange(n_x)[:, None] * (n_y + 1) + np.arange(1, n_y + 1)).ravel()
-        y_slots = n_x * (n_y + 1) + np.arange(n_y) * (n_x + 1) + np.arange(1, n_x + 1)[:, None]
-        self.y_slots = y_slots.ravel()
-        self.a = curvature[self.x_slots][:, self.x_slots]
-        self.b = curvature[self.y_slots][:, self.y_slots]
-        self._solve = _solver(self.a + self.b)
-        self.x_shares = matching.couples / np.where(matching.n > 0, matching.n, 1)[:, None]
-        self.y_shares = matching.couples / np.where(matching.m > 0, matching.m, 1)
+    def __init__(
+        self, matching: Matching, a: np.ndarray, b: np.ndarray, weights: np.ndarray | None = None
+    ) -> None:
+        self.matching, self.shape = matching, matching.couples.shape
+        self.a, self.b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+        couples = matching.couples
+        self.weights = (couples if weights is None else weights).reshape(-1, 1)
+        # Couples per unit of weight. It stays 1 where a large market's couples underflow.
+        self.fill = np.ones((couples.size, 1))
+        if weights is not None:
+            self.fill = self.relative(couples.reshape(-1, 1))
+        self._system = CellSystem(
+            self.a, self.b, self.weights.reshape(self.shape), matching.has_singles
+        )
+        self._per_x, self._per_y = (1 / np.where(k > 0, k, np.inf) for k in (matching.n, matching.m))
 
-    def to_surplus(self, change: np.ndarray) -> np.ndarray:
-        """(cells, M) δμ for changes δΦ."""
-        return self.a @ self._solve(self.b @ change)
+    def relative(self, people: np.ndarray) -> np.ndarray:
+        """(cells, M) changes in people as relative changes."""
+        return people / np.where(self.weights > 1e-300, self.weights, np.inf)
+
+    def x_gains(self, change: np.ndarray | None = None, shifts: Shifts | None = None) -> np.ndarray:
+        """(cells, M) δU for changes δΦ, shifts, or both."""
+        push = 0 if change is None else by_column(self.b, change)
+        return self._system.solve(np.asarray(push if shifts is None else push + shifts.y - shifts.x))
 
     def propagate(
         self, change: np.ndarray | None = None, shifts: Shifts | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """δμ (cells, M) and δ(mean utility) (X + Y, M) for changes δΦ, shifts, or both."""
-        e_x = e_y = np.zeros((len(self.x_slots), 1))
-        if shifts is not None:
-            e_x, e_y = (_dense(shifts.demand[slots]) for slots in (self.x_slots, self.y_slots))
-        change = np.zeros(e_x.shape) if change is None else change
-        u = self._solve(self.b @ change + e_y - e_x)
-        gains = np.vstack(self._type_means(u, change - u))
-        return self.a @ u + e_x, gains if shifts is None else gains + shifts.utility
+        """Relative δμ (cells, M) and δ(mean utility) (X + Y, M) for changes δΦ, shifts, or both."""
+        u = self.x_gains(change, shifts)
+        couples = by_row(self.a, u)
+        gains = np.vstack(self._type_means(u, -u if change is None else change - u))
+        return (couples, gains) if shifts is None else (couples + shifts.x, gains + shifts.utility)
 
-    def populations(self) -> Shifts:
-        """One more person of each type, x types first."""
-        x, y = (
-            np.eye(sum(self.shape))[part]
-            for part in np.split(np.arange(sum(self.shape)), [self.shape[0]])
-        )
-        demand = to_slots(self.x_shares[..., None] * x[:, None], self.y_shares[..., None] * y)
-        return Shifts(demand, np.zeros((sum(self.shape),) * 2))
+    def populations(self, x: np.ndarray, y: np.ndarray) -> Shifts:
+        """The shifts that (X, M) and (Y, M) more people of each type make."""
+        x_side = np.repeat(self._per_x[:, None] * x, self.shape[1], axis=0)
+        y_side = np.tile(self._per_y[:, None] * y, (self.shape[0], 1))
+        return Shifts(self.fill * x_side, self.fill * y_side, np.zeros((len(x) + len(y), x.shape[1])))
+
+    def shifts_of(self, noise: Noise) -> Shifts:
+        """A column per direction of the noise."""
+        cells, owners = len(self.weights), noise.owners
+        memory.require(64.0 * cells * len(owners), f"the noise of {cells:,} cells", "merge types")
+        x, y = np.zeros((2, *self.shape, len(owners)))
+        utility = np.zeros((sum(self.shape), len(owners)))
+        every, cut = np.arange(len(owners)), noise.x_utility.size
+        x[owners[:cut], :, every[:cut]] = noise.x.reshape(-1, self.shape[1])
+        y[:, owners[cut:] - self.shape[0], every[cut:]] = noise.y.reshape(-1, self.shape[0]).T
+        utility[owners, every] = np.append(noise.x_utility, noise.y_utility)
+        x, y = (self.relative(side.reshape(cells, len(owners))) for side in (x, y))
+        return Shifts(x, y, utility)
 
     def _type_means(self, x_side: np.ndarray, y_side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each type's mean of a (cells, M) quantity over its choices; singles count as 0."""
-        by_cell = (*self.shape, x_side.shape[1])
+        by_cell, couples = (*self.shape, x_side.shape[1]), self.matching.couples
         return (
-            np.einsum("xy,xym->xm", self.x_shares, x_side.reshape(by_cell)),
-            np.einsum("xy,xym->ym", self.y_shares, y_side.reshape(by_cell)),
+            np.einsum("xy,xym->xm", couples, x_side.reshape(by_cell)) * self._per_x[:, None],
+            np.einsum("xy,xym->ym", couples, y_side.reshape(by_cell)) * self._per_y[:, None],
         )
 
-    def pass_through(self, moments: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(W_x, W_y) such that momentsᵀ δμ = W_xᵀ e_x + W_yᵀ e_y, for (cells, M) moments."""
-        x_side = self._solve(self.b @ moments)
-        return x_side, moments - x_side
-
-    def residual_noise(
-        self, moments: np.ndarray, counts: Matching, sampling: Sampling, noise: Shifts
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The noise in momentsᵀ(observed couples - the model's at the observed populations).
-
-        Returns its (M, M) sampling covariance when households occur as in `counts`, and the
-        (directions, M) effect of each direction of simulation noise.
-        """
-        w_x, w_y = self.pass_through(moments)
-        a, b = self._type_means(w_x, w_y)
+    def pass_through(self, moments: np.ndarray) -> "PassThrough":
+        """What becomes of (cells, M) moments of the couples once transfers have adjusted."""
         by_cell = (*self.shape, moments.shape[1])
-        if sampling.kind == "households":
-            # A household moves the moments itself, and the model's through the populations.
-            couples = [moments.reshape(by_cell) - a[:, None] - b]
-        else:
+        w_x = self.x_gains(moments)  # H is symmetric before its rows are divided
+        a, b = self._type_means(w_x, moments - w_x)
+        return PassThrough(w_x.reshape(by_cell), (moments - w_x).reshape(by_cell), a, b)
+
+
+class PassThrough(NamedTuple):
+    """momentsᵀ δμ = xᵀ e_x + yᵀ e_y, and a person more of a type adds `x_mean` or `y_mean`."""
+
+    x: np.ndarray  # (X, Y, M)
+    y: np.ndarray  # (X, Y, M)
+    x_mean: np.ndarray  # (X, M)
+    y_mean: np.ndarray  # (Y, M)
+
+    @property
+    def per_couple(self) -> np.ndarray:
+        """(X, Y, M) how a couple more moves the moments, net of the model's own response."""
+        return self.x + self.y - self.x_mean[:, None] - self.y_mean
+
+    def errors(self, noise: Noise) -> np.ndarray:
+        """(directions, M) how noise moves momentsᵀ(observed - fitted couples)."""
+        sides = noise.x @ self.x, noise.y @ self.y.swapaxes(0, 1)
+        return -np.vstack([side.reshape(-1, side.shape[2]) for side in sides])
+
+    def covariance(self, variances: tuple[np.ndarray, ...], whole_market: bool) -> np.ndarray:
+        """(M, M) of momentsᵀ(observed couples - the model's at the observed populations).
+
+        `variances` are those of the counts of couples, x singles and y singles.
+        """
+        if whole_market:
             # Everyone's choice is a draw from their type's shares; prices absorb part of it.
-            couples = [w_x.reshape(by_cell) - a[:, None], w_y.reshape(by_cell) - b]
-        terms = [(effect.reshape(moments.shape), counts.couples.ravel()) for effect in couples]
-        terms += [(a, counts.x_singles), (b, counts.y_singles)]
-        covariance = sampling.unit * sum((effect.T * count) @ effect for effect, count in terms)
-        effects = noise.demand[self.x_slots].T @ w_x + noise.demand[self.y_slots].T @ w_y
-        return np.asarray(covariance), -effects
+            couples = [self.x - self.x_mean[:, None], self.y - self.y_mean]
+        else:
+            couples = [self.per_couple]
+        terms = [(effect.reshape(-1, effect.shape[2]), variances[0].ravel()) for effect in couples]
+        terms += [(self.x_mean, variances[1]), (self.y_mean, variances[2])]
+        return np.asarray(sum((effect.T * variance) @ effect for effect, variance in terms))
 
 
-def no_noise(matching: Matching) -> Shifts:
-    n_x, n_y = matching.couples.shape
-    return Shifts(np.zeros((2 * n_x * n_y + n_x + n_y, 0)), np.zeros((n_x + n_y, 0)))
-
-
-def block_diagonal(blocks: np.ndarray) -> sparse.csr_array:
-    """The sparse matrix with the given (count, rows, columns) blocks on its diagonal."""
-    count, rows, columns = blocks.shape
-    places = np.arange(count + 1)
-    return sparse.bsr_array((blocks, places[:-1], places), (count * rows, count * columns)).tocsr()
-
-
-def _dense(matrix: np.ndarray | sparse.csr_array) -> np.ndarray:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
-
-
-def _solver(matrix: sparse.csr_array) -> Callable[[np.ndarray], np.ndarray]:
-    """Solve with H, leaving at 0 the cells where nobody is near the margin."""
-    diagonal = matrix.diagonal()
-    live = np.flatnonzero(diagonal > 1e-13 * diagonal.max())
-    scale = sparse.diags_array(diagonal[live] ** -0.5)
-    # Without singles a common shift in transfers is free; the ridge picks one.
-    scaled = scale @ matrix[live][:, live] @ scale + 1e-10 * sparse.eye_array(len(live))
-    factor = scipy.linalg.lu_factor(scaled.toarray()) if 0 < len(live) <= _LARGEST_DENSE else None
-
-    def solve(right: np.ndarray) -> np.ndarray:
-        result = np.zeros(right.shape)
-        right = scale @ right[live]
-        if factor is not None:
-            right = scipy.linalg.lu_solve(factor, right, check_finite=False)
-        elif len(live):
-            for column in right.T:
-                column[:], failed = cg(scaled, column.copy(), rtol=1e-9)
-                if failed:
-                    raise SolveError("the equilibrium's derivatives did not converge; raise draws")
-        result[live] = scale @ right
-        return result
-
-    return solve
+def require_blocks(shape: tuple[int, ...]) -> None:
+    """Refuse a market whose derivatives would not fit in memory."""
+    memory.require(
+        32.0 * shape[0] * shape[1] * (sum(shape) + 2),
+        f"the derivatives of {shape[0]:,} x {shape[1]:,} types",
+        "merge types, or use tm.continuous.affinity if the attributes are continuous",
+    )

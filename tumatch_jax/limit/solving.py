@@ -1,30 +1,40 @@
 """The large-market equilibrium, with checked inputs and a certificate."""
 
+import contextlib
 import time
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..finite.engine.program import to_slots
 from ..model.identification import check_everyone_can_marry
 from ..model.matching import Matching, labelled_matching
 from ..model.shocks import ShocksLike, both_sides
 from ..results.equilibrium import Equilibrium
 from ..results.provenance import provenance
-from ..support import inputs
+from ..support import inputs, memory
 from ..support.errors import InputError, SolveError
 from ..support.threads import one_blas_thread
-from .gumbel.choices import demand, utilities_at
+from .economy import Large, LargeEconomy, LargeState, log_shares
+from .gumbel.demand import GumbelDemand
 from .gumbel.equations import Problem
-from .gumbel.family import STANDARD, sides_of
+from .gumbel.family import STANDARD
 from .gumbel.pure import solution
-from .inversion import expected_shocks
+from .newton import LargeMarket
+
+_ON_THE_HOST = 500  # unknowns, under which an accelerator's launches would cost more than the work
 
 
 @one_blas_thread
 def solve(
-    surplus: Any, n: Any, m: Any, shocks: ShocksLike = STANDARD, *, singles: bool = True
+    surplus: Any,
+    n: Any,
+    m: Any,
+    shocks: ShocksLike = STANDARD,
+    *,
+    singles: bool = True,
+    seed: int = 0,
+    points: int | None = None,
 ) -> Equilibrium:
     """The equilibrium of a market with very many people of each type, without simulation.
 
@@ -34,60 +44,117 @@ def solve(
     Args:
         surplus: (X, Y) Φ; -inf forbids a pair. A DataFrame labels the types.
         n, m: (X,) and (Y,) people of each type.
-        shocks: `Logit` or `NestedLogit`, or a pair of them (x side, y side).
+        shocks: a built-in distribution, or a pair of them (x side, y side).
         singles: False makes everyone marry. Only u + v is then determined, and the two sides are
             given the same total utility.
+        seed, points: the random points per type, where the shocks allow no exact method. The
+            result's `settings["integration_error"]` is then the standard error of the couples,
+            summed over cells, as a share of all couples.
 
     >>> solve([[0.0]], [10], [10]).matching.couples.round(6).tolist()
     [[5.0]]
     """
     began = time.perf_counter()
+    provider, pair = Large.checked(seed, points), both_sides(shocks)
+    economy, table, n, m = checked_market(surplus, n, m, provider, pair, bool(singles))
+    market = LargeMarket(economy.sides, table, n, m, bool(singles))
+    settings = {"shocks": pair, **provider.recorded([economy])}
+    x, y = economy.sides
+    if isinstance(x, GumbelDemand) and isinstance(y, GumbelDemand):
+        found = _closed_form(Problem(table, n, m, x.side, y.side), bool(singles))
+        counts, transfers, steps = found[:3], found.transfers, int(found.steps)
+        utility = np.append(found.u, found.v)
+    else:
+        state = economy.solve(table, n, m, np.array([p.start for p in economy.parameters]))
+        mu, steps = state.matching, state.market.steps
+        counts, utility = (mu.couples, mu.x_singles, mu.y_singles), np.nan_to_num(state.utility)
+        signed = np.append(n, -m)
+        shift = 0 if singles else signed @ utility / np.abs(signed).sum()
+        transfers, utility = state.transfers + shift * market.open, utility - shift * np.sign(signed)
+        if state.noise.directions:
+            settings["integration_error"] = _integration_error(state)
+    labels = economy.data.x_labels, economy.data.y_labels
+    matching = labelled_matching(*counts, *labels, bool(singles))
+    gap, infeasibility = _certificate(market, transfers, matching)
+    people = np.append(n, m)
+    x_utility, y_utility = np.split(np.where(people > 0, utility, np.nan), [len(n)])
+    return Equilibrium(
+        value=float(people @ utility),
+        matching=matching,
+        surplus=inputs.frozen(table),
+        transfers=transfers,
+        u=x_utility,
+        v=y_utility,
+        x_utility=x_utility,
+        y_utility=y_utility,
+        gap=gap,
+        infeasibility=infeasibility,
+        method="entropic",
+        timings={"solve": time.perf_counter() - began},
+        history=[{"phase": "newton", "steps": steps}],
+        settings=provenance(**settings),
+    )
+
+
+def checked_market(
+    surplus: Any, n: Any, m: Any, provider: Large, pair: Any, singles: bool
+) -> tuple[LargeEconomy, np.ndarray, np.ndarray, np.ndarray]:
+    """The economy, surplus and populations of a market that has an equilibrium."""
     xs, ys = inputs.table_labels(surplus, "surplus", n, m)
+    size = 250.0 * len(xs) * len(ys) + 24.0 * (len(xs) + len(ys)) ** 2
+    memory.require(size, f"a large market of {len(xs):,} x {len(ys):,} types", "merge types")
     table = inputs.surplus_table(surplus, xs, ys)
     n, m = inputs.counts(n, "n", xs), inputs.counts(m, "m", ys)
-    pair, singles = both_sides(shocks), bool(singles)
-    sides = sides_of(pair, labelled_matching(np.zeros(table.shape), n, m, xs, ys))
+    economy = provider.economy(labelled_matching(np.zeros(table.shape), n, m, xs, ys, singles), pair)
     if n.sum() + m.sum() == 0:
         raise InputError("the market has nobody in it; give at least one side some people")
-    if not singles:
-        check_everyone_can_marry(table, n, m)
-    with jax.enable_x64():
-        found = jax.tree.map(np.array, solution(Problem(table, n, m, *sides), singles))
+    return economy, table, n, m if singles else check_everyone_can_marry(table, n, m)
+
+
+def _closed_form(problem: Problem, singles: bool) -> Any:
+    """The logit family reduces to an unknown per type and nest."""
+    count = problem.n_unknowns
+    memory.require(32.0 * count**2, f"{count:,} types and nests", "merge types or nests")
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if device is None and count < _ON_THE_HOST and jax.default_backend() != "cpu":
+        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
+            device = jax.local_devices(backend="cpu")[0]
+    with jax.enable_x64(), jax.default_device(device):
+        found = jax.tree.map(np.array, solution(problem, singles))
     if not found.converged:
         raise SolveError(
             f"the logit equilibrium did not converge in {found.steps} steps; if the shocks are "
             "negligible beside the surplus, raise their scale or use tm.solve"
         )
-    matching = labelled_matching(found.couples, found.x_singles, found.y_singles, xs, ys, singles)
-
-    # The certificate starts again from the transfers and the matching alone.
-    wanted, utility = demand(pair, utilities_at(table, found.transfers, matching), matching)
-    people = np.concatenate([n, m])
-    dual = people @ utility
-    primal = np.vdot(found.couples, np.where(found.couples > 0, table, 0))
-    primal += expected_shocks(sides, matching)
-    unit = people @ np.concatenate([side.scale for side in sides])
-    x_utility, y_utility = np.where(n > 0, found.u, np.nan), np.where(m > 0, found.v, np.nan)
-    return Equilibrium(
-        value=float(found.value),
-        matching=matching,
-        surplus=inputs.frozen(table),
-        transfers=found.transfers,
-        u=x_utility,
-        v=y_utility,
-        x_utility=x_utility,
-        y_utility=y_utility,
-        gap=float(abs(dual - primal) / max(abs(dual), unit)),
-        infeasibility=_violation(wanted, matching, people),
-        method="entropic",
-        timings={"solve": time.perf_counter() - began},
-        history=[{"phase": "newton", "steps": int(found.steps)}],
-        settings=provenance(shocks=pair),
-    )
+    return found
 
 
-def _violation(wanted: np.ndarray, matching: Matching, people: np.ndarray) -> float:
-    """The largest error in a margin or in a side's demand for a cell, over the population."""
-    couples = to_slots(matching.couples, matching.couples, np.nan)
-    margins = np.concatenate([matching.n, matching.m]) - people
-    return float(np.nanmax(np.abs(np.concatenate([wanted - couples, margins]))) / people.sum())
+def _certificate(
+    market: LargeMarket, transfers: np.ndarray, matching: Matching
+) -> tuple[float, float]:
+    """The duality gap and the largest violation, from the transfers and the matching alone."""
+    point, people = market.at(transfers), np.concatenate(market.people)
+    tables = matching.couples, matching.couples.T
+    dual, primal = 0.0, np.vdot(tables[0], np.where(tables[0] > 0, market.surplus, 0))
+    errors = [np.append(matching.n, matching.m) - people]
+    for side, own, couples, utilities, choices, logs in zip(
+        market.sides, market.people, tables, point.utilities, point.choices, log_shares(matching),
+        strict=True,
+    ):  # fmt: skip
+        dual += own @ choices.utility
+        errors.append((own[:, None] * np.exp(choices.log_shares[:, 1:]) - couples).ravel())
+        # The entropy is what the shocks add at the utilities that give the matching's shares.
+        if isinstance(side, GumbelDemand):
+            utilities = side.guess(logs)
+            choices = side.choices(utilities)
+        received = np.exp(logs) * np.where(np.isfinite(logs), utilities, 0)
+        primal += own @ (choices.utility - received.sum(axis=1))
+    unit = people @ np.concatenate([side.scale for side in market.sides])
+    worst = np.abs(np.concatenate(errors)).max()
+    return float(abs(dual - primal) / max(abs(dual), unit)), float(worst / people.sum())
+
+
+def _integration_error(state: LargeState) -> float:
+    response = state.response
+    effects = response.weights * response.propagate(shifts=response.shifts_of(state.noise))[0]
+    return float(np.linalg.norm(effects, axis=1).sum() / max(response.weights.sum(), 1e-300))

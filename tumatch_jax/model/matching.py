@@ -265,3 +265,12 @@ def _checked_variances(given: Any, data: Matching) -> Matching:
         inputs.refuse((array > 0) != (counts > 0), array, name, cure, *axes)
         checked.append(array)
     return labelled_matching(checked[0], checked[1], checked[2], xs, ys, data.has_singles)
+
+
+def require_reported(data: Matching) -> None:
+    """Refuse unreported cells where only a fitted model could fill them."""
+    if data.unreported is not None:
+        raise InputError(
+            "data has unreported cells, and what the others reveal depends on them; estimate with "
+            "a basis, which predicts them, or declare them forbidden if those pairs cannot form"
+        )

@@ -3,9 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ...model.matching import Matching
-from ...model.shocks import Logit, NestedLogit, Shocks
+from ...model.shocks import Logit, NestedLogit, ShocksLike, both_sides
 from ...model.shocks.gumbel import nesting_of
 from ...support import inputs
 from ...support.errors import InputError
@@ -20,25 +21,20 @@ class Side(NamedTuple):
     nest: Any  # (partners,) position of each partner type's nest; None for plain logit
     rho: Any  # (own, nests); a column of ones for plain logit
 
-    def membership(self, partners: int) -> np.ndarray:
-        """(partners, nests) 1 where the partner type is in the nest."""
-        nest = np.zeros(partners, int) if self.nest is None else self.nest
-        return np.eye(self.rho.shape[1])[nest]
 
-
-def sides_of(pair: tuple[Shocks, Shocks], types: Matching) -> tuple[Side, Side]:
-    """The arrays of (x shocks, y shocks), over the types of a matching."""
-    labels = types.x_labels, types.y_labels
-    sides = []
-    for shocks, own, partners in zip(pair, labels, labels[::-1], strict=True):
-        if not isinstance(shocks, Logit | NestedLogit):
+def require_closed_form(shocks: ShocksLike) -> None:
+    for side in both_sides(shocks):
+        if not isinstance(side, Logit | NestedLogit):
             raise InputError(
-                f"shocks: {type(shocks).__name__} has no closed form; use tm.Logit or "
-                "tm.NestedLogit, or simulate with tm.solve, tm.invert or tm.estimate"
+                f"shocks: {type(side).__name__} has no closed form; use tm.Logit or "
+                "tm.NestedLogit, or call the function of the same name in tm.large"
             )
-        scale, nest, rho = nesting_of(shocks, own, partners)
-        scale, rho = scale * np.ones(len(own)), rho * np.ones((len(own), 1))
-        cure = "the closed forms need a positive scale; tm.solve takes shocks of scale 0"
-        inputs.refuse(scale <= 0, scale, "scale", cure, own)
-        sides.append(Side(scale, nest if isinstance(shocks, NestedLogit) else None, rho))
-    return sides[0], sides[1]
+
+
+def side_of(shocks: Any, own: pd.Index, partners: pd.Index) -> Side:
+    """The arrays of a `Logit` or `NestedLogit` over one side's types."""
+    scale, nest, rho = nesting_of(shocks, own, partners)
+    scale, rho = scale * np.ones(len(own)), rho * np.ones((len(own), 1))
+    cure = "the closed forms need a positive scale; tm.solve takes shocks of scale 0"
+    inputs.refuse(scale <= 0, scale, "scale", cure, own)
+    return Side(scale, nest if isinstance(shocks, NestedLogit) else None, rho)
