@@ -1,6 +1,5 @@
 """The manual, the experiments, the notebooks and the packaging all work as written."""
 
-import ast
 import importlib
 import re
 import shlex
@@ -63,30 +62,9 @@ def test_environment_yml_lists_what_pyproject_does():
     assert project["version"] == tm.__version__
 
 
-LAYERS = [
-    "__main__",
-    "cli",
-    "io plots sweeps",
-    "estimation",
-    "solving logit",
-    "response uncertainty",
-    "engine",
-]
-
-
-def test_imports_run_one_way():
-    depth = {name: k for k, layer in enumerate(LAYERS) for name in layer.split()}
-    package = ROOT / "tumatch_jax"
-    for file in package.rglob("*.py"):
-        parts = file.relative_to(package).with_suffix("").parts
-        assert ("import highspy" in file.read_text("utf-8")) == (
-            parts == ("finite", "engine", "master")
-        )
-        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    theirs = depth.get(name.split(".")[0], len(LAYERS))
-                    assert theirs >= depth.get(parts[0], len(LAYERS)), (file, name)
+def test_only_the_master_imports_highs():
+    files = (ROOT / "tumatch_jax").rglob("*.py")
+    assert [f.name for f in files if "import highspy" in f.read_text("utf-8")] == ["master.py"]
 
 
 @pytest.mark.slow

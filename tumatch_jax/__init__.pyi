@@ -17,13 +17,15 @@ from .support.errors import TooLargeError as TooLargeError
 from .support.errors import TumatchError as TumatchError
 
 __version__: str
+from . import large as large
 from . import logit as logit
 from . import plots as plots
 from .analysis.comparison import compare as compare
 from .analysis.counterfactuals import counterfactual as counterfactual
-from .analysis.counterfactuals import elasticities as elasticities
+from .analysis.elasticities import elasticities as elasticities
+from .analysis.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
 from .analysis.specification import specification_test as specification_test
-from .estimation.estimator import estimate as estimate
+from .estimation.simulated import estimate as estimate
 from .finite.inversion import entropy as entropy
 from .finite.inversion import invert as invert
 from .finite.inversion import social_surplus as social_surplus

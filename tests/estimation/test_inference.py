@@ -12,7 +12,7 @@ from scipy import stats
 import tumatch_jax as tm
 from experiments import inference_trials as study
 from experiments.inference_trials import AGE, BASIS, FAMILIES, FREE, SCHOOL, SURPLUS
-from tumatch_jax.demand import response
+from tumatch_jax.demand import cell_system
 
 NESTED = FAMILIES["nested"]
 
@@ -107,8 +107,8 @@ def test_gumbel_standard_errors_are_the_closed_forms(sampling, singles, data):
     assert not fit.notes
 
 
-def test_conjugate_gradients_give_the_dense_answer(data, exact, monkeypatch):
-    monkeypatch.setattr(response, "_LARGEST_DENSE", 0)
+def test_iteration_gives_the_dense_answer(data, exact, monkeypatch):
+    monkeypatch.setattr(cell_system, "_LARGEST_DENSE", 0)
     np.testing.assert_allclose(
         tm.logit.estimate(data, BASIS, NESTED).covariance, exact.covariance, rtol=1e-6
     )

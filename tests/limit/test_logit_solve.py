@@ -4,7 +4,7 @@ import pytest
 import scipy.optimize
 
 import tumatch_jax as tm
-from tumatch_jax.limit.gumbel import choices
+from tumatch_jax.limit.economy import Large
 
 from .markets import FAMILIES, SURPLUS, M, N, nested, population
 
@@ -90,13 +90,15 @@ def test_labels_and_types_with_nobody():
 @families
 def test_curvature_is_the_derivative_of_demand_which_is_that_of_utility(shocks):
     matching = population(shocks)
-    utilities, direction = np.random.default_rng(1).normal(size=(2, 31))
-    utilities[[1, 2, 18]] = -np.inf
-    up, down = (choices.demand(shocks, utilities + h * direction, matching) for h in (1e-6, -1e-6))
-    slope = choices.curvature(shocks, utilities, matching) @ direction
-    np.testing.assert_allclose((up[0] - down[0]) / 2e-6, slope, atol=1e-6)
-    demand = choices.demand(shocks, utilities, matching)[0]
-    assert np.r_[N, M] @ (up[1] - down[1]) / 2e-6 == pytest.approx(demand @ direction)
+    sides, rng = Large().economy(matching, shocks).sides, np.random.default_rng(1)
+    for side, shape in zip(sides, [(4, 4), (3, 5)], strict=True):
+        utilities, direction = rng.normal(size=(2, *shape))
+        utilities[0, 1:3] = -np.inf
+        up, down = (side.choices(utilities + h * direction) for h in (1e-6, -1e-6))
+        shares = np.exp(side.choices(utilities).log_shares)
+        slope = shares * np.einsum("xyk,xk->xy", side.slopes(utilities), direction)
+        np.testing.assert_allclose((np.exp(up[0]) - np.exp(down[0])) / 2e-6, slope, atol=1e-7)
+        assert (up[1] - down[1]) / 2e-6 == pytest.approx((shares * direction).sum(axis=1))
 
 
 @pytest.mark.parametrize(

@@ -1,21 +1,20 @@
-"""Check the exact solver and the draws against the closed form."""
+"""Check the exact solver and the draws against the large market."""
 
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from ..demand.response import Shifts, block_diagonal
+from ..demand.interface import State
+from ..demand.response import Noise
 from ..finite import solving
 from ..finite.market import Market
-from ..limit.gumbel.choices import response_at
+from ..limit.economy import Large
 from ..limit.gumbel.family import STANDARD
-from ..limit.solving import solve
+from ..limit.solving import checked_market
 from ..model.matching import Matching
 from ..model.shocks import ShocksLike, both_sides
-from ..results.equilibrium import Equilibrium
 from ..results.fit import ChiSquaredTest
 from ..support import memory
 from ..support.errors import InputError
@@ -26,7 +25,7 @@ _LEAST_VARIANCE = 5.0  # in simulated individuals squared; below it a count is f
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LogitCheck:
-    """A simulated market's exact matching beside the closed form's.
+    """A simulated market's exact matching beside the large market's.
 
     Attributes:
         simulated, expected: the two matchings.
@@ -34,6 +33,7 @@ class LogitCheck:
             cells with too few simulated individuals to judge.
         test: the χ² test of all the other cells together.
         significance: the chance of failing when the shocks are the stated ones.
+        reference: what `expected` came from, for the verdict.
     """
 
     simulated: Matching
@@ -41,6 +41,7 @@ class LogitCheck:
     z: np.ndarray
     test: ChiSquaredTest
     significance: float
+    reference: str = "the closed form"
 
     @property
     def p_value(self) -> float:
@@ -59,9 +60,9 @@ class LogitCheck:
     @property
     def verdict(self) -> str:
         finding = (
-            "Passed: the simulated matching is within simulation noise of the closed form"
+            f"Passed: the simulated matching is within simulation noise of {self.reference}"
             if self.passed
-            else "Failed: the simulated matching is too far from the closed form to be noise"
+            else f"Failed: the simulated matching is too far from {self.reference} to be noise"
         )
         return (
             f"{finding} (chi-squared {self.test.statistic:,.1f} on {self.test.df:,.0f} degrees of "
@@ -85,29 +86,33 @@ def check(
     simulated_shocks: ShocksLike | None = None,
     singles: bool = True,
     significance: float = 0.01,
+    points: int | None = None,
 ) -> LogitCheck:
-    """Simulate a market, solve it exactly, and test its matching against `logit.solve`.
+    """Simulate a market, solve it exactly, and test its matching against the large market's.
 
     Args:
         seed, draws, singles: as in `Market.simulate`. The draws are independent.
-        shocks: `Logit` or `NestedLogit`, or a pair of them.
+        shocks: a built-in distribution, or a pair of them.
         simulated_shocks: any distribution to draw from in place of `shocks`.
         significance: the check fails when the p-value is below this.
+        points: as in `large.solve`. The noise of integration is allowed for.
 
     >>> check([[1.0, 0.0], [0.0, 1.0]], [2000, 2000], [2000, 2000]).passed
     True
     """
     if not isinstance(significance, Real) or not 0 < significance < 1:
         raise InputError(f"significance is {significance!r}; it must be between 0 and 1")
-    limit = solve(surplus, n, m, shocks, singles=singles)
-    cells = limit.surplus.size
+    provider = Large.checked(seed, points)
+    economy, *given = checked_market(surplus, n, m, provider, both_sides(shocks), bool(singles))
+    cells = given[0].size
     memory.require(100.0 * cells**2, f"the noise of {cells:,} cells", "check fewer types")
+    limit = economy.solve(given[0], given[1], given[2], economy.starting_values)
     drawn = shocks if simulated_shocks is None else simulated_shocks
     market = Market.simulate(surplus, n, m, drawn, seed, draws, scheme="plain", singles=singles)
     x_weight, y_weight = (
         np.ones(len(people)) if draws is None else people / draws for people in (market.n, market.m)
     )
-    covariance = _covariance(limit, shocks, x_weight, y_weight)
+    covariance = _covariance(limit, x_weight, y_weight)
 
     # A cell moves in steps of its heavier individuals, so measure it in those.
     step = np.maximum(x_weight[:, None], y_weight).ravel()
@@ -128,14 +133,12 @@ def check(
     kept = variances > _LEAST_VARIANCE
     statistic = ((difference / step @ axes[:, kept]) ** 2 / variances[kept]).sum()
     test = ChiSquaredTest.of(statistic, kept.sum())
-    return LogitCheck(
-        simulated, limit.matching, z.reshape(limit.surplus.shape), test, float(significance)
-    )
+    reference = "the large market" if provider.recorded([economy]) else "the closed form"
+    z = z.reshape(limit.surplus.shape)
+    return LogitCheck(simulated, limit.matching, z, test, float(significance), reference)
 
 
-def _covariance(
-    limit: Equilibrium, shocks: ShocksLike, x_weight: np.ndarray, y_weight: np.ndarray
-) -> np.ndarray:
+def _covariance(limit: State, x_weight: np.ndarray, y_weight: np.ndarray) -> np.ndarray:
     """(cells, cells) Each type's choices are multinomial, and transfers absorb part of that."""
     matching, blocks = limit.matching, []
     for couples, singles, weight in (
@@ -145,10 +148,14 @@ def _covariance(
         counts = np.column_stack([singles, couples])
         people = counts.sum(axis=1, keepdims=True)
         shares = counts / np.where(people > 0, people, 1)
-        spread = np.sqrt(counts * weight[:, None])[:, None]
-        blocks.append(block_diagonal((np.eye(counts.shape[1]) - shares[..., None]) * spread))
-    demand = sparse.csr_array(sparse.block_diag(blocks, format="csr"))
-    noise = Shifts(demand, np.zeros((len(x_weight) + len(y_weight), demand.shape[1])))
-    response = response_at(both_sides(shocks), limit.surplus, limit.transfers, matching)
-    effects = response.propagate(shifts=noise)[0]
+        spread = np.sqrt(counts * weight[:, None])[..., None]
+        blocks.append(((np.eye(counts.shape[1]) - shares[:, None]) * spread)[..., 1:])
+    choices = Noise(blocks[0], blocks[1], *(np.zeros(block.shape[:2]) for block in blocks))
+    response = limit.response
+    effects = response.weights * np.hstack(
+        [
+            response.propagate(shifts=response.shifts_of(noise))[0]
+            for noise in (choices, limit.noise)
+        ]
+    )
     return effects @ effects.T

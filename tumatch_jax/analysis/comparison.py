@@ -6,12 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from ..estimation.estimator import estimate
+from ..estimation import large, simulated
+from ..estimation.fitting import METHODS
+from ..model.markets import Markets
 from ..model.matching import Matching
 from ..model.shocks import ShocksLike, both_sides
 from ..reports.side_by_side import side_by_side
 from ..results.fit import ChiSquaredTest, Fit
 from ..results.rendering import Table
+from ..support import inputs
 from ..support.errors import InputError
 from .counterfactuals import counterfactual
 from .specification import NothingToTestError, specification_test
@@ -41,9 +44,25 @@ class Comparison:
         }
         return side_by_side(self.fits, extra_rows=rows if tests else None)
 
-    def counterfactual(self, **change: Any) -> dict[str, pd.DataFrame]:
-        """`tm.counterfactual` under every fit: its frames by name, with the fits side by side."""
-        results = {name: counterfactual(fit, **change) for name, fit in self.fits.items()}
+    def ranking(self, criterion: str = "aic") -> pd.DataFrame:
+        """A row per family, best first by "aic", "bic" or "log_likelihood", with `behind` the best."""
+        inputs.one_of(criterion, "criterion", ("aic", "bic", "log_likelihood"))
+        frame = pd.DataFrame({name: fit.statistics for name, fit in self.fits.items()}).T
+        if criterion not in frame or frame[criterion].isna().any():
+            raise InputError(
+                "a simulated fit left an observed cell empty, so it has no likelihood; compare "
+                "with method='likelihood'"
+            )
+        loss = frame[criterion] * (-1 if criterion == "log_likelihood" else 1)
+        return frame.assign(behind=loss - loss.min()).sort_values("behind")
+
+    def counterfactual(self, market: Any = None, **change: Any) -> dict[str, pd.DataFrame]:
+        """`tm.counterfactual` under every fit: its frames by name, with the fits side by side.
+
+        Fits to several markets need the `market` to change.
+        """
+        fits = {name: fit if market is None else fit[market] for name, fit in self.fits.items()}
+        results = {name: counterfactual(fit, **change) for name, fit in fits.items()}
         return {
             outcome: pd.concat({name: getattr(r, outcome) for name, r in results.items()}, axis=1)
             for outcome in _OUTCOMES
@@ -57,12 +76,17 @@ class Comparison:
 
 
 def compare(
-    data: Matching, basis: Any, shocks: Mapping[str, ShocksLike], **options: Any
+    data: Matching | Markets, basis: Any, shocks: Mapping[str, ShocksLike], **options: Any
 ) -> Comparison:
-    """Estimate and test one model per entry of `shocks`. `options` go to `estimate`."""
+    """Estimate and test one model per entry of `shocks`.
+
+    `options` go to `tm.large.estimate` if `method` is "moments", "distance" or "likelihood", and
+    else to `tm.estimate`.
+    """
     if not isinstance(shocks, Mapping) or not shocks:
         raise InputError('shocks must be a dict by name, such as {"logit": tm.Logit(), ...}')
     pairs = {name: both_sides(family) for name, family in shocks.items()}
+    estimate: Any = large.estimate if options.get("method") in METHODS else simulated.estimate
     fits = {name: estimate(data, basis, pair, **options) for name, pair in pairs.items()}
     tests: dict[str, ChiSquaredTest | None] = {}
     for name, fit in fits.items():

@@ -1,14 +1,16 @@
 """A test of the restrictions that a basis and a distribution of shocks put on the matching."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from ..demand.response import Sampling
+from ..estimation.fitting import model_of
+from ..estimation.sample import Fitted
 from ..estimation.shock_parameters import score_weights, shock_effects
-from ..estimation.states import fitted_state
-from ..estimation.uncertainty import influence
-from ..model.matching import Matching
+from ..estimation.uncertainty import inverse, moment_slopes
+from ..model.matching import stacked, with_counts
 from ..results.fit import ChiSquaredTest, Fit
-from ..support import inputs, memory
+from ..support import memory
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
 
@@ -19,57 +21,108 @@ class NothingToTestError(InputError):
     """The fit leaves no restriction that could be tested."""
 
 
+class _Groups(NamedTuple):
+    """One market's G groups of cells, beside the Q moments that fix the parameters."""
+
+    residuals: np.ndarray  # (G,)
+    absorbed: np.ndarray  # (G, K + P) how the groups follow the moments through the parameters
+    with_moments: np.ndarray  # (G, K + P) their covariance with the moments
+    moments: np.ndarray  # (Q, Q) the moments' covariance
+    trace: float  # of the groups' own covariance D
+    squares: float  # the sum of its squared entries
+    sandwiched: np.ndarray  # (2(K + P),) squared: Wᵀ D W for W = [with_moments, absorbed]
+    errors: tuple[np.ndarray, np.ndarray, np.ndarray]  # by direction: |e_G|², e_Gᵀ absorbed, e_Q
+
+
 @one_blas_thread
 def specification_test(fit: Fit) -> ChiSquaredTest:
-    """Test that observed and fitted couples differ only by sampling and simulation noise.
+    """Test that observed and fitted couples differ only by sampling and numerical noise.
 
     The statistic is Pearson's, after pooling neighbouring cells until each group expects five
     couples. Its null distribution is a weighted sum of chi-squares, which allows for the estimated
     parameters, the populations and both kinds of noise. It is rescaled to the chi-squared law with
     the same mean and variance, so the degrees of freedom are fractional.
     """
-    inputs.instance(fit, "fit", Fit)
-    data = fit.data
-    cells = data.couples.size
-    memory.require(100 * cells**2, f"a test on {cells:,} cells", "merge types")
-    state = fitted_state(fit)
-    sampling = Sampling(fit.sampling, data.households / fit.sample_size)
-
-    # Variance per couple from the sample and from the draws. Blending the two matchings in inverse
-    # proportion gives counts that are uncorrelated with their difference, so safe to pool on.
-    simulated = (data.n[:, None] + data.m) / (4 * (fit.draws or np.inf))
-    unit = sampling.unit + simulated
-    expected = (fit.fitted.couples * sampling.unit + data.couples * simulated) / unit
-    groups = _pooled((expected / unit).ravel())
-    groups /= np.sqrt((expected * unit).ravel() @ groups)
-
-    basis = (fit.basis * np.outer(data.n > 0, data.m > 0)[..., None]).reshape(cells, -1)
-    by_shocks, net, by_surplus = shock_effects(state.response, basis, state.shock_slopes)
-    jacobian = np.hstack([by_surplus, by_shocks])
-    moments = np.hstack([basis, score_weights(fit.fitted, net, unit.mean())])
+    model, point = model_of(fit)
+    net = shock_effects(model, [market.jacobian for market in point.markets]).net
+    moments = [
+        np.hstack([market.sample.basis, score_weights(market, market.state.matching, effect)])
+        for market, effect in zip(point.markets, net, strict=True)
+    ]
     # Take out what a change of parameters could absorb; the estimator used then drops out.
-    groups = groups - influence(moments, jacobian) @ (jacobian.T @ groups)
-    if np.isnan(groups).any():
+    kept = np.append(np.ones(model.size, bool), ~np.isnan(fit.shock_std_errors))
+    bread = np.zeros((model.count,) * 2)
+    bread[np.ix_(kept, kept)] = inverse(moment_slopes(model, point, moments)[np.ix_(kept, kept)])
+    if np.isnan(bread).any():
         raise NothingToTestError(
             "fit has no standard errors, so it cannot be tested; see fit.notes"
         )
-    counts = Matching(expected, fit.fitted.x_singles, fit.fitted.y_singles)
-    covariance, errors = state.response.residual_noise(groups, counts, sampling, state.noise)
-    covariance += errors.T @ errors
+    parts = [_groups(*pair, bread) for pair in zip(point.markets, moments, strict=True)]
+    excess = model.total(m.residuals @ w for m, w in zip(point.markets, moments, strict=True))
+    statistic = sum(((part.residuals - part.absorbed @ excess) ** 2).sum() for part in parts)
 
-    mean, half_variance = np.trace(covariance), (covariance**2).sum()
-    if mean < 1e-6:
+    # All groups' covariance is diag(D) + W S Wᵀ, so markets need not be crossed with each other.
+    unit = np.eye(model.count)
+    core = np.block([[0 * unit, -unit], [-unit, model.total(part.moments for part in parts)]])
+    sides = np.vstack([np.hstack([part.with_moments, part.absorbed]) for part in parts])
+    gram = sides.T @ sides
+    low_rank = core @ gram
+    mean = sum(part.trace for part in parts) + np.trace(low_rank)
+    if mean < 1e-4:
         raise NothingToTestError(
             "fit has as many parameters as the data have usable cells, so nothing is left to test; "
             "use a smaller basis"
         )
-    if len(errors):
+    half_variance = (low_rank * low_rank.T).sum()
+    for part, market in zip(parts, point.markets, strict=True):
+        half_variance += part.squares + 2 * (core * part.sandwiched).sum()
         # The covariance of each type's draws is itself estimated, which inflates its square.
-        by_type = (errors**2).sum(axis=1).reshape(sum(data.couples.shape), -1)
-        half_variance -= (by_type.sum(axis=1) ** 2).sum() / by_type.shape[1]
-    half_variance = max(half_variance, mean**2 / groups.shape[1])
-    statistic = (((data.couples - fit.fitted.couples).ravel() @ groups) ** 2).sum()
+        own, through, by_moment = part.errors
+        shared = by_moment @ gram[model.count :, model.count :]
+        sizes, owners = (
+            own + ((shared - 2 * through) * by_moment).sum(axis=1),
+            market.state.noise.owners,
+        )
+        half_variance -= (
+            np.bincount(owners, sizes) ** 2 / np.maximum(np.bincount(owners), 1)
+        ).sum()
+    half_variance = max(half_variance, mean**2 / len(sides))
     return ChiSquaredTest.of(statistic * mean / half_variance, mean**2 / half_variance)
+
+
+def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray) -> _Groups:
+    sample, state, cells = market.sample, market.state, len(moments)
+    memory.require(100 * cells**2, f"a test on {cells:,} cells", "merge types")
+    # Variance per couple from the sample and from the draws. Blending the two matchings in inverse
+    # proportion gives counts that are uncorrelated with their difference, so safe to pool on.
+    counts, sampled, drawn = (
+        stacked(state.matching),
+        sample.sampling.units[:cells],
+        market.grain.ravel() / 2,
+    )
+    unit = sampled + drawn
+    counts[:cells] += market.residuals * drawn / unit
+    expected = market.reported(counts[:cells])
+    groups = _pooled(expected / unit)
+    groups /= np.sqrt(np.maximum((expected * unit) @ groups, 1e-300))
+
+    size, passed = groups.shape[1], market.pass_through(np.hstack([groups, moments]))
+    errors = passed.errors(state.noise)
+    covariance = market.covariance(passed, with_counts(state.matching, counts)) + errors.T @ errors
+    own, in_place = covariance[:size, :size], np.eye(len(bread))[sample.places]
+    absorbed = groups.T @ market.jacobian @ bread[sample.places]
+    sides = np.hstack([covariance[:size, size:] @ in_place, absorbed])
+    by_group, by_moment = errors[:, :size], errors[:, size:] @ in_place
+    return _Groups(
+        market.residuals @ groups,
+        absorbed,
+        sides[:, : len(bread)],
+        covariance[size:, size:],
+        np.trace(own),
+        (own**2).sum(),
+        sides.T @ own @ sides,
+        ((by_group**2).sum(axis=1), by_group @ absorbed, by_moment),
+    )
 
 
 def _pooled(counts: np.ndarray) -> np.ndarray:

@@ -104,6 +104,7 @@ class Economy(ABC):
     def __init__(self, data: Matching, specification: tuple[Shocks, Shocks]) -> None:
         self.data, self.specification = data, specification
         self.parameters = free_parameters(specification)
+        self.starting_values = np.array([parameter.start for parameter in self.parameters])
         self.timings: dict[str, float] = {}
 
     @abstractmethod
@@ -134,8 +135,12 @@ class Economy(ABC):
         """Each side's demand, inverted. Only minimum distance asks for it."""
         raise NotImplementedError
 
-    def check_parameters(self, values: np.ndarray) -> None:  # noqa: B027
-        """Refuse shock parameters that noise would make look identified."""
+    def sampled_tastes(self, values: np.ndarray) -> np.ndarray:
+        """A few people's shocks less their means, if there are people.
+
+        They expose parameters that change no choice, which noise would make look identified.
+        """
+        return np.empty(0)
 
 
 class Provider(ABC):
@@ -161,7 +166,8 @@ class Provider(ABC):
         """A more accurate provider to fit again with, if that much noise calls for one."""
         return None
 
-    def cure_for_rare_cells(self) -> str:
+    def cure_for_rare_cells(self, economies: Sequence[Any]) -> str:
+        """What to do when `State.thin` cells move the estimates."""
         return ""
 
 

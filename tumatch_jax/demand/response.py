@@ -69,7 +69,9 @@ class Response:
         self._system = CellSystem(
             self.a, self.b, self.weights.reshape(self.shape), matching.has_singles
         )
-        self._per_x, self._per_y = (1 / np.where(k > 0, k, np.inf) for k in (matching.n, matching.m))
+        self._per_x, self._per_y = (
+            1 / np.where(k > 0, k, np.inf) for k in (matching.n, matching.m)
+        )
 
     def relative(self, people: np.ndarray) -> np.ndarray:
         """(cells, M) changes in people as relative changes."""
@@ -78,7 +80,9 @@ class Response:
     def x_gains(self, change: np.ndarray | None = None, shifts: Shifts | None = None) -> np.ndarray:
         """(cells, M) δU for changes δΦ, shifts, or both."""
         push = 0 if change is None else by_column(self.b, change)
-        return self._system.solve(np.asarray(push if shifts is None else push + shifts.y - shifts.x))
+        return self._system.solve(
+            np.asarray(push if shifts is None else push + shifts.y - shifts.x)
+        )
 
     def propagate(
         self, change: np.ndarray | None = None, shifts: Shifts | None = None
@@ -93,7 +97,9 @@ class Response:
         """The shifts that (X, M) and (Y, M) more people of each type make."""
         x_side = np.repeat(self._per_x[:, None] * x, self.shape[1], axis=0)
         y_side = np.tile(self._per_y[:, None] * y, (self.shape[0], 1))
-        return Shifts(self.fill * x_side, self.fill * y_side, np.zeros((len(x) + len(y), x.shape[1])))
+        return Shifts(
+            self.fill * x_side, self.fill * y_side, np.zeros((len(x) + len(y), x.shape[1]))
+        )
 
     def shifts_of(self, noise: Noise) -> Shifts:
         """A column per direction of the noise."""

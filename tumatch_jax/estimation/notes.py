@@ -1,65 +1,87 @@
-"""What a simulated fit says when its draws are too few."""
+"""The caveats that a fit prints under its summary."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from ..finite.moments import MomentFit
-from ..finite.simulation import support
-from .uncertainty import Uncertainty
+from ..model.markets import Markets, matchings_of
+from ..model.matching import FRACTIONAL_WEIGHTS, Matching, reported_cells
+from .model import Estimate, Model
+from .uncertainty import inverse
 
-_NOISY = 0.25  # share of the variance at which the summary asks for more draws
+_FEW = 5  # sampled couples in a cell, below which their logarithm is far from normal
 # With exponential tails, the couples missing from thin cells are about a quarter of those that
 # rest on one draw. So a pull of four standard errors suggests a bias of one.
 _STRONG_PULL = 4
 
 
-def draw_notes(
-    fit: MomentFit,
-    uncertainty: Uncertainty,
-    names: Sequence[str],
-    draws: int,
-    scheme: str,
-    size_stated: bool,
-) -> list[str]:
-    variances = np.diag(uncertainty.covariance)
-    if not (variances > 0).all():
-        return [
-            "No standard errors: too few simulated individuals are near the margin, so the "
-            "estimates may not be unique. Raise draws, or use shocks with some spread."
+def data_notes(data: Matching | Markets, size_stated: bool) -> list[str]:
+    """What the reader left out or doubts, and what the model makes of declared cells."""
+    markets = matchings_of(data)
+    notes = [note for mu in markets for note in mu.notes]
+    for name, treatment in (
+        ("forbidden", "their surplus is -inf"),
+        ("unreported", "the model predicts their couples, and adds them to the populations"),
+    ):
+        if count := sum(np.count_nonzero(getattr(mu, name)) for mu in markets):
+            notes.append(f"{name.capitalize()} cells ({count}): {treatment}.")
+    return [note for note in dict.fromkeys(notes) if note != FRACTIONAL_WEIGHTS or not size_stated]
+
+
+def cell_notes(model: Model, method: str) -> list[str]:
+    """How a large-market estimator treats empty and thin cells."""
+    sampled = np.concatenate(
+        [
+            (s.data.couples.ravel() / s.sampling.units[: len(s.basis)])[
+                reported_cells(s.data).ravel()
+            ]
+            for s in model.samples
         ]
-    share = ((uncertainty.simulation_errors**2).sum(axis=0) / variances).max()
-    thin = fit.fitted.couples * (support(fit.program, fit.run.optimum.choices) <= 1)
-    pull = np.abs(thin.ravel() @ uncertainty.effects) / np.sqrt(variances)
-    return [*_noise_notes(share, draws, size_stated), *_bias_notes(pull, names, scheme)]
+    )
+    empty, few = np.count_nonzero(sampled == 0), np.count_nonzero((sampled > 0) & (sampled < _FEW))
+    treatment = {
+        "moments": "they count as zeros in the moments",
+        "distance": "they are left out, since they reveal no finite surplus",
+        "likelihood": "they count as zeros in the likelihood",
+    }.get(method)
+    notes = (
+        [f"Empty cells ({empty} of {len(sampled)}): {treatment}."] if empty and treatment else []
+    )
+    if few and method == "distance":
+        notes.append(
+            f"Cells with fewer than {_FEW} sampled couples ({few} of {len(sampled)}) bias minimum "
+            "distance and its test; method='likelihood' does not take their logarithms."
+        )
+    return notes
 
 
-def _noise_notes(share: float, draws: int, size_stated: bool) -> list[str]:
-    if share <= _NOISY:
+def bias_notes(
+    model: Model, found: Estimate, names: Sequence[str], errors: np.ndarray
+) -> list[str]:
+    """Warn when cells that a single draw fills move the estimates by many standard errors.
+
+    A cell rarer than one draw fills only if both sides happen to draw a taste for it, so it gets
+    too few couples on average. That is a bias, which the spread of the replicates cannot show. The
+    pull is that on the combination of parameters that moves most, so it is the same however the
+    surplus is parametrised.
+    """
+    if not found.thin.any() or not (errors > 0).all():
         return []
-    # Simulation variance falls at least as 1 / draws.
-    enough = draws * share / max(1 - share, 1e-6) * (1 - _NOISY) / _NOISY
-    enough = math.ceil(enough / 100) * 100
-    weighted = "" if size_stated else " If the counts are survey-weighted, give sample_size first."
+    pull = np.sqrt(np.abs(found.thin @ inverse(found.covariance) @ found.thin))
+    if not pull > _STRONG_PULL:
+        return []
+    most_moved = names[int(np.argmax(np.abs(model.to_given(found.thin)) / errors))]
     return [
-        f"More draws are needed: simulation is up to {share:.0%} of the variance. About "
-        f"{enough:,} would bring it to {_NOISY:.0%}.{weighted}"
+        f"The estimates may be biased by more than their standard errors: cells that rest on one "
+        f"simulated individual move them by up to {pull:.0f} standard errors, {most_moved} most. "
+        + model.provider.cure_for_rare_cells(model.economies)
     ]
 
 
-def _bias_notes(pull: np.ndarray, names: Sequence[str], scheme: str) -> list[str]:
-    """Warn when cells that a single draw fills move an estimate, by `pull` standard errors.
-
-    A cell rarer than one draw fills only if both sides happen to draw a taste for it, so it gets
-    too few couples on average. That is a bias, which the spread of the replicates cannot show.
-    """
-    if pull.max() <= _STRONG_PULL:
-        return []
-    most_moved = names[int(pull.argmax())]
-    other_scheme = ' or use scheme="importance"' if scheme == "sobol" else ""
+def flat_notes(names: Sequence[str], errors: np.ndarray) -> list[str]:
     return [
-        f"The estimates may be biased by more than their standard errors: cells that rest on one "
-        f"simulated individual move {most_moved} by {pull.max():.0f} standard errors. "
-        f"Raise draws{other_scheme}, and see whether the estimates settle."
+        f"{name} is where its effect vanishes, as a loading's does at 0. That acts as a bound: it "
+        "has no standard error, and the others take it as known."
+        for name, error in zip(names, errors, strict=True)
+        if np.isnan(error) and not np.isnan(errors).all()
     ]

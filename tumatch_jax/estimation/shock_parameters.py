@@ -1,130 +1,139 @@
-"""Estimate shock parameters α along with the surplus.
+"""Estimate shock parameters α along with the surplus, by moments.
 
-For each α the LP matches the basis moments, always on the same random numbers. α then sets one
-more moment per parameter to zero: the residuals weighted by how α moves them, as a likelihood
-score would. Those weights come from a second, independent set of draws. From the same draws their
-noise would line up with the residuals', biasing α and passing for information.
+For each α the coefficients match the basis moments, always on the same random numbers. α then sets
+one more moment per parameter to zero: the residuals weighted by how α moves them, as a likelihood
+score would. Those weights come from the state's twin. From the same draws their noise would line
+up with the residuals', biasing α and passing for information.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from ..demand.response import Response, Sampling, Shifts
-from ..finite.engine.pricing import sample_shocks
-from ..finite.market import Market
-from ..finite.moments import MomentFit
-from ..finite.simulation import Linearised
 from ..model.matching import Matching
-from ..model.shocks.free import Parameter, nudged
+from ..model.shocks.free import nudged
 from ..support.errors import IdentificationError, SolveError
 from ..support.inputs import listed
-from .uncertainty import Uncertainty, influence, sandwich
+from .model import Estimate, Model, Point
+from .moments import Starts, match_moments, moment_objective
+from .sample import Fitted
+from .uncertainty import inverse, moment_slopes, sandwich
 
-_MOST_STEPS = 40
-_CLOSE_ENOUGH = 0.05  # standard errors
-
-
-class Draws(NamedTuple):
-    """Two independent simulations, each as a function of α."""
-
-    main: Callable[[np.ndarray], Market]
-    second: Callable[[np.ndarray], Market]
+_MOST_STEPS = 60
+_CLOSE_ENOUGH = 0.05  # standard errors, where demand is rough
+_CLOSE = 1e-3  # where it is smooth
 
 
-def search(
-    parameters: Sequence[Parameter],
-    values: np.ndarray,
-    draws: Draws,
-    fit_surplus: Callable[[Market, MomentFit | None], MomentFit],
-    data: Matching,
-    basis: np.ndarray,
-    sampling: Sampling,
-) -> tuple[np.ndarray, Market, MomentFit, Uncertainty]:
-    """Gauss-Newton steps on α from `values`. `basis` is (cells, K)."""
-    lower, upper = np.array([(p.lower, p.upper) for p in parameters]).T
-    _check_shocks_respond(parameters, values, draws.main)
-    fit, pace, last_step = None, 1.0, np.zeros(len(values))
-    for _ in range(_MOST_STEPS):
-        market = draws.main(values)
-        fit = fit_surplus(market, fit)
-        model = Linearised(fit.program, fit.utilities, fit.fitted)
-        twin = model.on(draws.second(values))
-        slopes = model.shock_slopes(parameters, values, draws.main)
-        twin_slopes = twin.shock_slopes(parameters, values, draws.second)
-        total, net, by_surplus = shock_effects(model.response, basis, slopes)
-        twin_net = shock_effects(twin.response, basis, twin_slopes)[1]
-        # Weights use the smoothed twin's counts, which share no noise with the residuals.
-        floor = max(sampling.unit, model.draw_weight)
-        expected = twin.smoothed_matching()
-        weights = score_weights(expected, twin_net, floor)
-        _check_signal(parameters, expected, floor, total, net, twin_net)
+class Effects(NamedTuple):
+    """By market, (cells, P) derivatives of the couples in α."""
 
-        moments, jacobian = np.hstack([basis, weights]), np.hstack([by_surplus, total])
-        noise = model.noise(fit.run.optimum.choices)
-        uncertainty = sandwich(model.response, moments, jacobian, data, sampling, noise)
-        residuals = (data.couples - fit.fitted.couples).ravel()
-        step = (residuals @ influence(moments, jacobian))[-len(values) :]
-        errors = np.sqrt(np.diag(uncertainty.covariance))[-len(values) :]
-        # Parameters that press on a bound stay there, and the others allow for it.
-        pinned = ((values <= lower) & (step < 0)) | ((values >= upper) & (step > 0))
-        if pinned.any():
-            kept = np.append(np.ones(basis.shape[1], bool), ~pinned)
-            step[pinned] = 0
-            step[~pinned] = (residuals @ influence(moments[:, kept], jacobian[:, kept]))[
-                basis.shape[1] :
-            ]
-        if not np.isfinite(step).all():
+    total: list[np.ndarray]  # at fixed coefficients
+    net: list[np.ndarray]  # once the coefficients have restored the basis moments
+
+
+def estimate_by_moments(model: Model, values: np.ndarray, starts: Starts) -> Estimate:
+    """Quasi-Newton steps on α from `values`."""
+    size, lower, upper = model.size, model.lower[model.size :], model.upper[model.size :]
+    pace, last_step, last_move = 1.0, np.zeros(len(values)), np.zeros(len(values))
+    gain = np.eye(len(values))  # from Gauss-Newton's step to Newton's
+    for steps in range(_MOST_STEPS):
+        point, gap, history = match_moments(model, values, starts)
+        starts, moments = point.states, [sample.basis for sample in model.samples]
+        if not len(values):
+            return Estimate(
+                point, moment_objective(point), gap, history, *sandwich(model, point, moments)
+            )
+        rough = any(state.grain.any() for state in point.states)
+        twins = [state.twin for state in point.states]
+        own = shock_effects(model, [market.jacobian for market in point.markets])
+        pairs = zip(point.markets, twins, strict=True)
+        other = shock_effects(model, [market.jacobian_from(*twin[1:]) for market, twin in pairs])
+        expected = [twin.expected for twin in twins]
+        if rough or not steps:
+            check_signal(model, point, expected, own, other)
+        moments = [
+            np.hstack([market.sample.basis, score_weights(market, counts, net)])
+            for market, counts, net in zip(point.markets, expected, other.net, strict=True)
+        ]
+        found = Estimate(
+            point, moment_objective(point), gap, history, *sandwich(model, point, moments)
+        )
+        errors = np.sqrt(np.diag(found.covariance))[size:]
+        step = _gauss_newton_step(model, point, moments)
+        if not np.isfinite(step + errors).all():
             break
-        if (step / errors) @ (last_step / errors) < 0:
+        if rough and (step / errors) @ (last_step / errors) < 0:
             pace /= 2  # the residuals are rough at the scale of one draw, and full steps can cycle
-        if np.abs(pace * step / errors).max() < _CLOSE_ENOUGH:
-            return values, market, fit, uncertainty
-        longest = 0.5 * np.maximum(np.abs(values), [abs(p.start) / 2 or 1.0 for p in parameters])
-        last_step = pace * step / max(1, np.abs(pace * step / longest).max())
-        values = np.clip(values + last_step, lower, upper)
+        if not rough and steps:
+            # A wrong model's residuals bend the moments, which Broyden's update learns.
+            change = last_step - step
+            metric = change / errors**2
+            gain += np.outer(last_move - gain @ change, metric) / (change @ metric + 1e-300)
+            if (gain @ step / errors) @ (step / errors) <= 0:
+                gain = np.eye(len(values))
+        move = pace * gain @ step * (step != 0)
+        if np.abs(move / errors).max() < (_CLOSE_ENOUGH if rough else _CLOSE):
+            return found
+        move /= max(1, np.abs(move / model.longest_step(point.theta)).max())
+        moved = np.clip(values + move, lower, upper)
+        values, last_step, last_move = moved, step, moved - values
     raise SolveError(
-        f"the search for {listed([p.name for p in parameters])} did not settle (last at "
-        f"{listed(values.round(4))}); raise draws, start elsewhere, or give Free bounds"
+        f"the search for {listed([p.name for p in model.parameters])} did not settle (last at "
+        f"{listed(values.round(4))}); start elsewhere, give Free bounds, raise draws if there are "
+        "any, or use tm.large.estimate with method='likelihood'"
     )
 
 
-def score_weights(matching: Matching, changes: np.ndarray, floor: float) -> np.ndarray:
+def _gauss_newton_step(model: Model, point: Point, moments: Sequence[np.ndarray]) -> np.ndarray:
+    """(P,) Parameters that press on a bound stay there, and the others allow for it."""
+    slopes = moment_slopes(model, point, moments)
+    excess = model.total(m.residuals @ w for m, w in zip(point.markets, moments, strict=True))
+    step, theta = inverse(slopes) @ excess, point.theta
+    kept = ~(((theta <= model.lower) & (step < 0)) | ((theta >= model.upper) & (step > 0)))
+    if not kept.all():
+        step[~kept], step[kept] = 0, inverse(slopes[np.ix_(kept, kept)]) @ excess[kept]
+    return step[model.size :]
+
+
+def score_weights(market: Fitted, expected: Matching, changes: np.ndarray) -> np.ndarray:
     """Weigh (cells, M) changes in couples as a likelihood does: by 1 / count, singles included."""
-    table = changes.reshape(*matching.couples.shape, changes.shape[1])
-    weighed = table / (matching.couples + floor)[..., None]
-    if matching.has_singles:
-        weighed = weighed + (table.sum(1) / (matching.x_singles + floor)[:, None])[:, None]
-        weighed = weighed + table.sum(0) / (matching.y_singles + floor)[:, None]
+    floor = max(market.sample.sampling.unit, market.state.grain.mean())
+    table = changes.reshape(*market.shape, changes.shape[1])
+    weighed = table / (expected.couples + floor)[..., None]
+    if expected.has_singles:
+        weighed = weighed + (table.sum(1) / (expected.x_singles + floor)[:, None])[:, None]
+        weighed = weighed + table.sum(0) / (expected.y_singles + floor)[:, None]
     return weighed.reshape(changes.shape)
 
 
-def shock_effects(response: Response, basis: np.ndarray, slopes: Shifts) -> tuple[np.ndarray, ...]:
-    """∂μ/∂α at fixed λ, the same once λ has restored the basis moments, and ∂μ/∂λ."""
-    total = response.propagate(shifts=slopes)[0]
-    by_surplus = response.to_surplus(basis)
-    return total, total - by_surplus @ (influence(basis, by_surplus).T @ total), by_surplus
+def shock_effects(model: Model, jacobians: Sequence[np.ndarray]) -> Effects:
+    pairs = list(zip(model.samples, jacobians, strict=True))
+    padding = (0, len(model.parameters)), (0, 0)
+    slopes = model.total(np.pad(sample.basis.T @ table, padding) for sample, table in pairs)
+    restoring = inverse(slopes[: model.size, : model.size]) @ slopes[: model.size, model.size :]
+    total = [table[:, len(sample.columns) :] for sample, table in pairs]
+    mimicked = [table[:, : len(s.columns)] @ restoring[s.columns] for s, table in pairs]
+    return Effects(total, [whole - part for whole, part in zip(total, mimicked, strict=True)])
 
 
-def _unidentified(parameters: Sequence[Parameter], direction: np.ndarray, why: str) -> Exception:
-    size = np.abs(direction)
-    names = [p.name for p, share in zip(parameters, size, strict=True) if share >= 0.2 * size.max()]
+def _unidentified(model: Model, direction: np.ndarray, why: str) -> Exception:
+    sizes = zip(model.parameters, np.abs(direction), strict=True)
+    names = [p.name for p, size in sizes if size >= 0.2 * np.abs(direction).max()]
     return IdentificationError(f"the data cannot identify {listed(names)}: {why}", names)
 
 
-def _check_shocks_respond(
-    parameters: Sequence[Parameter], values: np.ndarray, market_at: Callable[[np.ndarray], Market]
-) -> None:
-    """Refuse directions of α that leave choices alone, or only change the unit of utility."""
+def check_tastes_respond(model: Model, values: np.ndarray) -> None:
+    """Refuse directions of α that leave people's choices alone, or only change the unit."""
+    by_types = {(*e.data.x_labels, None, *e.data.y_labels): e for e in model.economies}
 
-    def contrasts(at: np.ndarray) -> np.ndarray:
-        samples = [sample_shocks(side, 80 + 4 * side.n_types) for side in market_at(at)._people]
-        return np.concatenate([(s - s.mean(axis=1, keepdims=True)).ravel() for s in samples])
+    def tastes(at: np.ndarray) -> np.ndarray:
+        return np.concatenate([economy.sampled_tastes(at) for economy in by_types.values()])
 
-    base = contrasts(values)
-    columns = np.column_stack([contrasts(at) - base for at, _ in nudged(parameters, values)])
+    if not len(values) or not len(base := tastes(values)):
+        return
+    columns = np.column_stack([tastes(at) - base for at, _ in nudged(model.parameters, values)])
     lengths = np.linalg.norm(columns, axis=0)
     columns = np.where(lengths > 1e-10 * np.linalg.norm(base), columns / (lengths + 1e-300), 0)
     for extra, why in (
@@ -139,32 +148,50 @@ def _check_shocks_respond(
             np.column_stack([columns, *extra]), full_matrices=False
         )
         if sizes[-1] < 5e-3:
-            raise _unidentified(parameters, directions[-1, : len(values)], why)
+            raise _unidentified(model, directions[-1, : len(values)], why)
 
 
-def _check_signal(
-    parameters: Sequence[Parameter],
-    matching: Matching,
-    floor: float,
-    total: np.ndarray,
-    net: np.ndarray,
-    twin_net: np.ndarray,
+def check_signal(
+    model: Model, point: Point, expected: Sequence[Matching], own: Effects, other: Effects
 ) -> None:
-    """Refuse directions of α whose effect, beyond what λ can mimic, is lost in simulation noise."""
-    if not np.isfinite(net + twin_net).all():
-        raise SolveError("too few simulated individuals are near the margin; raise draws")
+    """Refuse directions of α whose effect, beyond what λ can mimic, is lost in numerical noise."""
+    if not all(np.isfinite(net).all() for net in own.net + other.net):
+        raise SolveError(
+            "the matching barely responds to the coefficients; raise draws if there are any, or "
+            "drop basis columns that act only on nearly empty cells"
+        )
 
-    def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-        matrix = left.T @ score_weights(matching, right, floor)
+    def product(lefts: Sequence[np.ndarray], rights: Sequence[np.ndarray]) -> np.ndarray:
+        parts = zip(point.markets, expected, lefts, rights, strict=True)
+        matrix = np.asarray(sum(a.T @ score_weights(market, mu, b) for market, mu, a, b in parts))
         return (matrix + matrix.T) / 2
 
-    sizes = np.diag(product(total, total)) + 1e-300
-    noise = product(net - twin_net, net - twin_net) / 2 + 1e-6 * np.diag(sizes)
-    ratios, directions = scipy.linalg.eigh(product(net, twin_net), noise)
-    if ratios[0] < 0.3:
-        raise _unidentified(
-            parameters,
-            directions[:, 0] * np.sqrt(sizes),
-            "the basis can mimic their effect on the matching, up to simulation noise; fix them, "
-            "use a smaller basis, or raise draws",
+    sizes = np.diag(product(own.total, own.total))
+    # Below this, an effect is the rounding of a finite difference.
+    least = 1e-14 * model.households / model.longest_step(point.theta) ** 2
+    if (sizes < least).any():
+        why = (
+            "where they start they do not change anyone's choices; fix them, or start elsewhere "
+            "(a loading has no effect at 0)"
         )
+        raise _unidentified(model, 1.0 * (sizes < least), why)
+    apart = [a - b for a, b in zip(own.net, other.net, strict=True)]
+    noise = product(apart, apart) / 2 + max(s.resolution for s in point.states) * np.diag(sizes)
+    ratios, directions = scipy.linalg.eigh(product(own.net, other.net), noise)
+    if ratios[0] < 0.3:
+        noisy = any(part.any() for part in apart)
+        why = (
+            "the other parameters can mimic their effect on the matching"
+            + ", up to simulation noise, which more draws lessen and tm.large.estimate avoids"
+            * noisy
+            + "; fix one scale to set the unit of utility, free fewer parameters, use a smaller "
+            "basis, or pool several markets"
+        )
+        raise _unidentified(model, directions[:, 0] * np.sqrt(sizes), why)
+
+
+def check_shock_parameters(model: Model, point: Point) -> None:
+    """`check_signal` for the estimators that take smooth demand."""
+    if model.parameters:
+        effects = shock_effects(model, [market.jacobian for market in point.markets])
+        check_signal(model, point, [state.matching for state in point.states], effects, effects)

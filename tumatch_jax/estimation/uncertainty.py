@@ -1,64 +1,52 @@
 """Standard errors for any estimator that sets linear moments of the residuals to zero."""
 
-from numbers import Real
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..demand.response import SAMPLINGS, Response, Sampling, Shifts
-from ..model.matching import Matching
-from ..support import inputs
-from ..support.errors import InputError
+from .model import Model, Point
 
 
-class Uncertainty(NamedTuple):
-    covariance: np.ndarray  # (Q, Q), NaN if the moments do not respond to the parameters
-    simulation_errors: np.ndarray  # (directions, Q)
-    effects: np.ndarray  # (cells, Q), see `influence`
+def inverse(matrix: np.ndarray) -> np.ndarray:
+    """The inverse, whatever the units of rows and columns; NaN if the matrix is singular."""
+    columns = np.sqrt(np.abs(np.diag(matrix)))
+    if (columns > 0).all() and np.isfinite(matrix).all():
+        scaled = matrix / columns / columns[:, None]
+        try:
+            result = np.linalg.inv(scaled)
+            if np.linalg.norm(scaled, 1) * np.linalg.norm(result, 1) <= 1e14:
+                return result / columns / columns[:, None]
+        except np.linalg.LinAlgError:
+            pass
+    return np.full(matrix.shape, np.nan)
 
 
-def sampling_of(data: Matching, sampling: str, sample_size: Any) -> Sampling:
-    """Check the arguments that say where the data's randomness comes from."""
-    inputs.one_of(sampling, "sampling", SAMPLINGS)
-    if sample_size is None:
-        return Sampling(sampling, 1.0)
-    if (
-        isinstance(sample_size, bool)
-        or not isinstance(sample_size, Real)
-        or not 0 < float(sample_size) < np.inf
-    ):
-        raise InputError(
-            f"sample_size is {sample_size!r}; it must be a positive number of households"
-        )
-    return Sampling(sampling, data.households / float(sample_size))
-
-
-def influence(moments: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
-    """(cells, Q) the effect on the estimates of one more unit of residual in each cell.
-
-    The estimates solve momentsᵀ(observed - fitted) = 0, and `jacobian` is ∂fitted/∂estimates.
-    """
-    # Powers of age make badly conditioned columns, and only their span matters.
-    moments = np.linalg.qr(moments)[0]
-    slopes = jacobian.T @ moments
-    scale = np.linalg.norm(slopes, axis=1)
-    if not (scale > 0).all() or np.linalg.cond(slopes / scale[:, None]) > 1e14:
-        return np.full(moments.shape, np.nan)
-    return moments @ np.linalg.inv(slopes / scale[:, None]) / scale
+def moment_slopes(model: Model, point: Point, moments: Sequence[np.ndarray]) -> np.ndarray:
+    """(K + P, K + P) the derivatives of each market's (cells, k + P) moments, summed."""
+    pairs = zip(moments, point.markets, strict=True)
+    return model.total(weights.T @ market.jacobian for weights, market in pairs)
 
 
 def sandwich(
-    response: Response,
-    moments: np.ndarray,
-    jacobian: np.ndarray,
-    data: Matching,
-    sampling: Sampling,
-    noise: Shifts,
-) -> Uncertainty:
-    effects = influence(moments, jacobian)
-    if np.isnan(effects).any():
-        shape = (noise.demand.shape[1], effects.shape[1])
-        return Uncertainty(np.full((shape[1],) * 2, np.nan), np.full(shape, np.nan), effects)
-    counts = data if sampling.kind == "households" else response.matching
-    covariance, errors = response.residual_noise(effects, counts, sampling, noise)
-    return Uncertainty(covariance + errors.T @ errors, errors, effects)
+    model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The last three parts of an `Estimate` that solves Σ momentsᵀ(observed - fitted) = 0.
+
+    Parameters that are not `kept` are taken as known, and have a variance of NaN.
+    """
+    kept = np.ones(model.count, bool) if kept is None else kept
+    bread = np.zeros((model.count,) * 2)
+    bread[np.ix_(kept, kept)] = inverse(moment_slopes(model, point, moments)[np.ix_(kept, kept)])
+    covariances, errors, thin = [], [], []
+    for weights, market in zip(moments, point.markets, strict=True):
+        passed = market.pass_through(weights)
+        covariances.append(market.covariance(passed))
+        errors.append(passed.errors(market.state.noise))
+        thin.append(np.tensordot(market.state.thin, passed.per_couple))
+    covariance = bread @ model.total(covariances) @ bread.T
+    covariance[~kept] = covariance[:, ~kept] = np.nan
+    return (
+        (covariance + covariance.T) / 2,
+        model.spread(errors) @ bread.T,
+        bread @ model.total(thin),
+    )

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ..estimation.uncertainty import sampling_of
 from ..model.identification import check_invertible, without_main_effects
 from ..model.matching import Matching
+from ..model.sampling import samplings_of
 from ..model.shocks import ShocksLike
 from ..results.analyses import Inversion
 from ..support import inputs
@@ -72,7 +72,8 @@ def invert(
     """
     inputs.instance(data, "data", Matching)
     check_invertible(data)
-    unseen = _UNSEEN_COUPLES * sampling_of(data, "households", sample_size).unit
+    units = samplings_of(data, "households", sample_size)[0][0].units
+    unseen = _UNSEEN_COUPLES * units[: data.couples.size].mean()
     market = simulate(data, shocks, seed, draws, scheme)
     program, result = _assign(market, data, method)
     levels = []

@@ -1,24 +1,17 @@
 """The simulated individuals behind an estimate: how many, and how much noise they bring."""
 
-import dataclasses
-from collections.abc import Callable, Sequence
-from functools import cached_property
-
 import numpy as np
-from scipy import sparse
 
-from ..demand.response import Response, Shifts, block_diagonal
-from ..model.matching import Matching, labelled_matching
+from ..demand.response import Noise
+from ..model.markets import Markets, matchings_of
+from ..model.matching import Matching, require_reported
 from ..model.shocks import ShocksLike, both_sides
 from ..model.shocks.base import BuiltIn
-from ..model.shocks.free import Parameter, nudged
-from ..support import memory
 from ..support.errors import InputError
 from .drawing import replicate_count
 from .engine.certificate import Choices
-from .engine.curvature import bandwidth, curvature, smoothed_choices
 from .engine.program import Program
-from .market import Market, market_bytes
+from .market import Market
 from .people import round_robin
 
 _FEWEST_DRAWS = 512
@@ -27,27 +20,35 @@ _RARE = 0.25  # of one draw's weight
 
 
 def plan_draws(
-    data: Matching, shocks: ShocksLike, draws: int | None, scheme: str | None, size: float = 0
+    data: Matching | Markets,
+    shocks: ShocksLike,
+    draws: int | None,
+    scheme: str | None,
+    size: float = 0,
 ) -> tuple[int, str | None]:
     """Fill in the defaults. Given `draws`, the individuals stay those of `Market.simulate`."""
     if draws is not None:
         return draws, scheme
-    draws = _default_draws(data, size)
-    rare = (data.couples > 0) & (data.couples * draws < _RARE * np.minimum.outer(data.n, data.m))
-    if scheme is None and rare.any() and all(isinstance(s, BuiltIn) for s in both_sides(shocks)):
+    markets = matchings_of(data)
+    draws = _default_draws(markets, max(1, size / data.households))
+    rare = any(
+        ((mu.couples > 0) & (mu.couples * draws < _RARE * np.minimum.outer(mu.n, mu.m))).any()
+        for mu in markets
+    )
+    if scheme is None and rare and all(isinstance(s, BuiltIn) for s in both_sides(shocks)):
         scheme = "importance"
     return draws, scheme
 
 
-def _default_draws(data: Matching, sample_size: float) -> int:
-    """About as many per type as the counts or the sample have, within bounds on time and memory."""
-    n_x, n_y = shape = data.couples.shape
-    per_type = max(data.n.mean(), data.m.mean()) * max(1, sample_size / data.households)
-    most = _MOST_SHOCKS / (2 * n_x * n_y + n_x + n_y)
-    if most * market_bytes((n_x, n_y), shape) > 2**26:
-        most = min(most, memory.device_bytes() / 4 / market_bytes((n_x, n_y), shape))
+def _default_draws(markets: list[Matching], sampled_per_count: float) -> int:
+    """About as many per type as the counts or the sample have, within a bound on time.
+
+    Only the data decide it, so that a seed gives the same estimate on every machine.
+    """
+    per_type = max(max(mu.n.mean(), mu.m.mean()) for mu in markets) * sampled_per_count
+    most = _MOST_SHOCKS / sum(2 * mu.couples.size + sum(mu.couples.shape) for mu in markets)
     # Sobol sets are at their most even in powers of two.
-    draws = replicate_count(n_x, n_y)
+    draws = max(replicate_count(*mu.couples.shape) for mu in markets)
     while draws < max(per_type, _FEWEST_DRAWS) and 2 * draws <= most:
         draws *= 2
     return draws
@@ -59,6 +60,7 @@ def simulate(
     """Individuals for the data's populations, under a surplus of zero."""
     if data.households == 0:
         raise InputError("data has nobody in it")
+    require_reported(data)
     draws, scheme = plan_draws(data, shocks, draws, scheme)
     zero = data.table(np.zeros(data.couples.shape))
     return Market.simulate(
@@ -77,75 +79,7 @@ def support(program: Program, choices: tuple[Choices, Choices]) -> np.ndarray:
     return np.minimum(x, y.T)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Linearised:
-    """Simulated individuals facing fixed utilities, and how they would respond to small changes."""
-
-    program: Program
-    utilities: np.ndarray  # (slots,)
-    matching: Matching
-    given_temperature: float | None = None
-
-    @cached_property
-    def temperature(self) -> float:
-        return self.given_temperature or bandwidth(self.program)
-
-    @cached_property
-    def response(self) -> Response:
-        return Response(self.matching, curvature(self.program, self.utilities, self.temperature))
-
-    @property
-    def draw_weight(self) -> float:
-        """People per simulated individual, on average."""
-        return self.program.total_mass / sum(map(len, self.program.people))
-
-    def on(self, market: Market) -> "Linearised":
-        """Other individuals facing the same utilities."""
-        program = dataclasses.replace(self.program, people=market._people)
-        return Linearised(program, self.utilities, self.matching, self.temperature)
-
-    @cached_property
-    def _smoothed(self) -> tuple[np.ndarray, np.ndarray]:
-        return smoothed_choices(self.program, self.utilities, self.temperature)
-
-    def smoothed_matching(self) -> Matching:
-        x, y = self.program.sides(self._smoothed[0])
-        mu = self.matching
-        couples = (x[:, 1:] + y[:, 1:].T) / 2
-        return labelled_matching(
-            couples, x[:, 0], y[:, 0], mu.x_labels, mu.y_labels, mu.has_singles
-        )
-
-    def shock_slopes(
-        self,
-        parameters: Sequence[Parameter],
-        values: np.ndarray,
-        market_at: Callable[[np.ndarray], Market],
-    ) -> Shifts:
-        """Derivatives by shock parameter, on common random numbers."""
-        return slopes(
-            parameters, values, lambda at: self.on(market_at(at))._smoothed, self._smoothed
-        )
-
-    def noise(self, choices: tuple[Choices, Choices]) -> Shifts:
-        return _simulation_noise(self.program, choices)
-
-
-def slopes(
-    parameters: Sequence[Parameter],
-    values: np.ndarray,
-    choices_at: Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]],
-    choices: tuple[np.ndarray, np.ndarray],
-) -> Shifts:
-    """Finite differences, by shock parameter, of (demand by slot, mean utility by type)."""
-    result = Shifts(*(np.zeros((len(part), len(values))) for part in choices))
-    for k, (at, step) in enumerate(nudged(parameters, values)):
-        for slope, new, old in zip(result, choices_at(at), choices, strict=True):
-            slope[:, k] = np.nan_to_num(new - old) / step
-    return result
-
-
-def _simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Shifts:
+def simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Noise:
     """A direction per type and replicate: how it departs from the mean of its type's replicates.
 
     Replicates are independent under every scheme, so the outer products of these directions sum
@@ -168,6 +102,6 @@ def _simulation_noise(program: Program, choices: tuple[Choices, Choices]) -> Shi
         share = totals[..., :-1].sum(axis=2) / mass
         departure = totals - share[..., None] * totals.sum(axis=1, keepdims=True)
         departure *= np.sqrt(groups / (groups - 1))
-        blocks.append(block_diagonal(departure[..., :-1].swapaxes(1, 2)))
-        utilities.append(block_diagonal((departure[..., -1] / mass)[:, None]))
-    return Shifts(sparse.block_diag(blocks, format="csr"), sparse.block_diag(utilities).toarray())
+        blocks.append(departure[..., 1:-1])
+        utilities.append(departure[..., -1] / mass)
+    return Noise(*blocks, *utilities)

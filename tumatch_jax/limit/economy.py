@@ -85,12 +85,15 @@ class LargeEconomy(Economy):
             for k, (own, partners) in enumerate((labels, labels[::-1]))
         )
         self.sides = x, y
-        self._latest = np.array([p.start for p in self.parameters]), self.sides
+        self._latest = self.starting_values, self.sides
 
     def sides_at(self, values: np.ndarray) -> tuple[SideDemand, SideDemand]:
         if not np.array_equal(values, self._latest[0]):
             x, y = substitute(self.specification, values)
-            self._latest = values.copy(), (self.sides[0].with_shocks(x), self.sides[1].with_shocks(y))
+            self._latest = (
+                values.copy(),
+                (self.sides[0].with_shocks(x), self.sides[1].with_shocks(y)),
+            )
         return self._latest[1]
 
     def solve(
@@ -135,7 +138,9 @@ class LargeEconomy(Economy):
     ) -> list[Choices]:
         """Each side's choices differentiated in the shock parameters, on a last axis."""
         count = len(values)
-        result = [Choices(np.zeros((*u.shape, count)), np.zeros((len(u), count))) for u in utilities]
+        result = [
+            Choices(np.zeros((*u.shape, count)), np.zeros((len(u), count))) for u in utilities
+        ]
         for k, parameter in enumerate(self.parameters):
             room = values[k] - parameter.lower, parameter.upper - values[k]
             size = max(abs(values[k]), abs(parameter.start) / 10) or 0.1
@@ -170,7 +175,9 @@ class LargeState(State):
     @cached_property
     def log_counts(self) -> np.ndarray:
         shares = np.concatenate([side.log_shares[:, 0] for side in self.point.choices])
-        singles = np.where(self.people > 0, shares + np.concatenate(self.market.log_people), -np.inf)
+        singles = np.where(
+            self.people > 0, shares + np.concatenate(self.market.log_people), -np.inf
+        )
         return np.append(self.point.log_couples, singles)
 
     @property
@@ -230,11 +237,15 @@ def _departures(side: SideDemand, utilities: np.ndarray, mean: Choices) -> Choic
     """(own, R, ...) how each replicate departs from the mean, relative, as an error of the mean."""
     parts = side.replicates(utilities)
     if parts is None:
-        return Choices(np.zeros((len(utilities), 0, utilities.shape[1])), np.zeros((len(utilities), 0)))
+        return Choices(
+            np.zeros((len(utilities), 0, utilities.shape[1])), np.zeros((len(utilities), 0))
+        )
     is_open, count = np.isfinite(mean.log_shares), len(parts.utility)
     logs = np.subtract(parts[0], mean[0], out=np.zeros(parts[0].shape), where=is_open)
     factor = (count * (count - 1)) ** -0.5
-    return Choices(factor * np.expm1(logs).swapaxes(0, 1), factor * (parts.utility - mean.utility).T)
+    return Choices(
+        factor * np.expm1(logs).swapaxes(0, 1), factor * (parts.utility - mean.utility).T
+    )
 
 
 def log_shares(data: Matching) -> list[np.ndarray]:

@@ -29,7 +29,9 @@ def surplus(
     economy = Large.checked(seed, points).economy(data, both_sides(shocks))
     check_invertible(data)
     require_reported(data)
-    u, v = (over_single(invert(*pair)) for pair in zip(economy.sides, log_shares(data), strict=True))
+    u, v = (
+        over_single(invert(*pair)) for pair in zip(economy.sides, log_shares(data), strict=True)
+    )
     table, observed = u + v.T, data.couples > 0
     table = table if data.has_singles else without_main_effects(table, observed)
     return np.where(observed, table, -np.inf)

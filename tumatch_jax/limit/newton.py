@@ -58,7 +58,9 @@ class LargeMarket:
         x, y = (
             # A type with nobody in it stays single, so that every row has an open option.
             np.column_stack([np.where(self.singles | (people == 0), 0, -np.inf), table / heat])
-            for people, table in zip(self.people, (half - transfers, (half + transfers).T), strict=True)
+            for people, table in zip(
+                self.people, (half - transfers, (half + transfers).T), strict=True
+            )
         )
         choices = self.sides[0].choices(x), self.sides[1].choices(y)
         x_logs, y_logs = (
@@ -128,7 +130,9 @@ def inverse_slopes(side: SideDemand, utilities: np.ndarray, log_shares: np.ndarr
     """(own, options, options) ∂ utility / ∂ log count, for utilities whose level is pinned."""
     closed = np.isneginf(log_shares)
     level = (np.exp(log_shares) / side.scale[:, None])[:, None] * ~closed[..., None]
-    return np.linalg.inv(side.slopes(utilities) + level + closed[..., None] * np.eye(closed.shape[1]))
+    return np.linalg.inv(
+        side.slopes(utilities) + level + closed[..., None] * np.eye(closed.shape[1])
+    )
 
 
 def invert(side: SideDemand, log_shares: np.ndarray) -> np.ndarray:

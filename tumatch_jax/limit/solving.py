@@ -65,12 +65,15 @@ def solve(
         counts, transfers, steps = found[:3], found.transfers, int(found.steps)
         utility = np.append(found.u, found.v)
     else:
-        state = economy.solve(table, n, m, np.array([p.start for p in economy.parameters]))
+        state = economy.solve(table, n, m, economy.starting_values)
         mu, steps = state.matching, state.market.steps
         counts, utility = (mu.couples, mu.x_singles, mu.y_singles), np.nan_to_num(state.utility)
         signed = np.append(n, -m)
         shift = 0 if singles else signed @ utility / np.abs(signed).sum()
-        transfers, utility = state.transfers + shift * market.open, utility - shift * np.sign(signed)
+        transfers, utility = (
+            state.transfers + shift * market.open,
+            utility - shift * np.sign(signed),
+        )
         if state.noise.directions:
             settings["integration_error"] = _integration_error(state)
     labels = economy.data.x_labels, economy.data.y_labels
@@ -105,7 +108,9 @@ def checked_market(
     memory.require(size, f"a large market of {len(xs):,} x {len(ys):,} types", "merge types")
     table = inputs.surplus_table(surplus, xs, ys)
     n, m = inputs.counts(n, "n", xs), inputs.counts(m, "m", ys)
-    economy = provider.economy(labelled_matching(np.zeros(table.shape), n, m, xs, ys, singles), pair)
+    economy = provider.economy(
+        labelled_matching(np.zeros(table.shape), n, m, xs, ys, singles), pair
+    )
     if n.sum() + m.sum() == 0:
         raise InputError("the market has nobody in it; give at least one side some people")
     return economy, table, n, m if singles else check_everyone_can_marry(table, n, m)

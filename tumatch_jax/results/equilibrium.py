@@ -194,10 +194,14 @@ def _summary(equilibrium: Equilibrium, max_types: int | None) -> Table:
     facts = {"Method": equilibrium.method}
     if "shocks" in settings:
         facts["Shocks"] = by_side(*map(describe, settings["shocks"]))
+    if "integration" in settings:
+        facts["Integration"] = settings["integration"]
+    if "integration_error" in settings:
+        facts["Integration error"] = f"{settings['integration_error']:.2%} of couples"
     finite = equilibrium.x_assignment is not None
     facts |= {
         **market_facts(equilibrium.matching),
-        **draw_facts(*(settings.get(name) for name in ("draws", "seed", "scheme"))),
+        **draw_facts(*(settings.get(name) for name in ("draws", "seed", "scheme", "points"))),
         "Total surplus": f"{equilibrium.value:,.10g}",
         **({"Duality gap": f"{equilibrium.gap:.1e}"} if finite else {}),
         "Infeasibility": f"{equilibrium.infeasibility:.1e}",

@@ -1,5 +1,6 @@
 """The result of estimating a surplus."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from ..model.markets import Markets
 from ..model.matching import Matching
+from ..model.sampling import is_weighted
 from ..model.shocks import Shocks
 from ..support import inputs
 from ..support.errors import InputError
@@ -45,20 +48,24 @@ class ChiSquaredTest:
 class Fit:
     """An estimated surplus Φ = basis · params, with its uncertainty.
 
+    A fit to `Markets` holds `data` and `fitted` as `Markets`, and `basis`, `transfers` and `surplus`
+    as dicts by market. `fit[market]` is one market's view, with plain tables.
+
     Attributes:
         params, names: (K,) the coefficients λ and their names.
         shock_params, shock_names: (P,) the shock parameters that were marked `Free`.
         covariance: (K + P, K + P) of `params` then `shock_params`, simulation noise included.
         simulation_errors: (directions, K + P) the effect of each independent piece of simulation
             noise; their outer products sum to `simulation_covariance`.
-        data, fitted: the observed matching, and the model's at the same populations.
+        data, fitted: the observed matching, and the model's at the same populations. Those
+            of `fitted` include the couples that it predicts in unreported cells.
         basis: (X, Y, K).
         transfers: (X, Y) equilibrium transfers at the estimate.
         shocks: (x side, y side), with the estimates in place of `Free` markers.
         specification: (x side, y side) as given, markers included.
         value: the estimator's objective at its optimum.
-        gap: the relative duality gap (simulated fits) or first-order residual (closed form).
-        method: "auto", "rroa" or "lp" when simulated, else the closed-form estimator's name.
+        gap: the relative duality gap (the simulated LP) or first-order residual (the others).
+        method: "auto", "rroa" or "lp" when simulated, else the large-market estimator's name.
         sampling: "households" (a sample of them) or "market" (one whole market).
         sample_size: the number of households that the counts are taken to rest on.
         draws, seed, scheme: simulated individuals per type and how they were drawn, or None.
@@ -67,16 +74,20 @@ class Fit:
         notes: caveats, printed under the summary.
         timings, history: seconds by phase, and a dict per step of the solver.
         settings: versions of the software that ran.
+        integration, points: how a large market's shares were integrated, and on how many random
+            points per type; None for closed forms, and for exact methods or the default number.
+        market, position: in a view, the market's key and its place in the pool.
+        directions: in a pool, how many rows of `simulation_errors` each market has.
     """
 
     params: np.ndarray
     names: tuple[str, ...]
     covariance: np.ndarray
     simulation_errors: np.ndarray
-    data: Matching
-    fitted: Matching
-    basis: np.ndarray
-    transfers: np.ndarray
+    data: Any
+    fitted: Any
+    basis: Any
+    transfers: Any
     shocks: tuple[Shocks, Shocks]
     specification: tuple[Shocks, Shocks]
     value: float
@@ -95,15 +106,48 @@ class Fit:
     timings: dict[str, float] = field(default_factory=dict)
     history: list[dict[str, Any]] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)
+    integration: str | None = None
+    points: int | None = None
+    market: Any = None
+    position: int = 0
+    directions: tuple[int, ...] = ()
+
+    __iter__ = None  # indexing picks a market; it does not make a fit a sequence
+
+    def __getitem__(self, market: Any) -> "Fit":
+        """One market's data, basis and fitted matching, with the estimates of the pool."""
+        if not isinstance(self.data, Markets):
+            raise InputError("this fit has one market; only a fit to tm.Markets can be indexed")
+        data, (table, columns) = self.data[market], self.basis[market]
+        basis = np.zeros((*data.couples.shape, len(self.params)))
+        basis[..., columns] = table
+        size = self.sample_size * data.households / self.data.households
+        note = f"The estimates and statistics are those of all {len(self.data)} markets together."
+        return dataclasses.replace(
+            self,
+            data=data,
+            fitted=self.fitted[market],
+            basis=basis,
+            transfers=self.transfers[market],
+            sample_size=data.households**2 / data.variances.households if data.variances else size,
+            notes=(note, *self.notes),
+            market=market,
+            position=list(self.data).index(market),
+        )
 
     @property
-    def surplus(self) -> np.ndarray:
+    def surplus(self) -> Any:
         """(X, Y) the estimated surplus; `fit.data.table(fit.surplus)` labels it."""
-        return self.basis @ self.params
+        if isinstance(self.data, Markets):
+            return {
+                key: _surplus(self.data[key], table, self.params[columns])
+                for key, (table, columns) in self.basis.items()
+            }
+        return _surplus(self.data, self.basis, self.params)
 
     @property
     def simulation_covariance(self) -> np.ndarray:
-        """The part of `covariance` that more draws would remove."""
+        """The part of `covariance` that more draws or points would remove."""
         return self.simulation_errors.T @ self.simulation_errors
 
     @property
@@ -180,17 +224,38 @@ class Fit:
         return f"Fit({len(self.params)} coefficients, method={self.method!r}, data={self.data!r})"
 
 
+def _surplus(data: Matching, basis: np.ndarray, params: np.ndarray) -> np.ndarray:
+    table = basis @ params
+    return table if data.forbidden is None else np.where(data.forbidden, -np.inf, table)
+
+
+def one_market(fit: Fit, name: str = "fit") -> Fit:
+    """The fit itself, or the view of its only market."""
+    inputs.instance(fit, name, Fit)
+    if not isinstance(fit.data, Markets):
+        return fit
+    first = next(iter(fit.data))
+    if len(fit.data) > 1:
+        raise InputError(f"{name} has several markets; pick one, as in {name}[{first!r}]")
+    return fit[first]
+
+
 def check_level(level: float) -> float:
     if not isinstance(level, float) or not 0 < level < 1:
         raise InputError(f"level is {level!r}; it must be between 0 and 1, such as 0.95")
     return level
 
 
+def normal_margin(std_errors: Any, level: float) -> Any:
+    """Half the width of a confidence interval."""
+    return special.ndtri((1 + check_level(level)) / 2) * std_errors
+
+
 def interval_frame(
     estimates: np.ndarray, std_errors: np.ndarray, level: float, index: pd.Index
 ) -> pd.DataFrame:
     """Estimates with their standard errors and normal confidence limits."""
-    margin = special.ndtri((1 + check_level(level)) / 2) * std_errors
+    margin = normal_margin(std_errors, level)
     columns = {"estimate": estimates, "std_error": std_errors}
     return pd.DataFrame(
         {**columns, "lower": estimates - margin, "upper": estimates + margin}, index
@@ -203,15 +268,18 @@ def _runs(rows: Sequence[Row], cut: int) -> list[Sequence[Row]]:
 
 def _summary(fit: Fit, level: float) -> Table:
     frame = fit.to_frame(level)
-    simulated = fit.draws is not None
+    simulated, noisy = fit.draws is not None, fit.seed is not None
+    by_lp = simulated and all(step.get("phase") != "moments" for step in fit.history)
     facts = {
         "Method": f"simulated moment matching ({fit.method})" if simulated else fit.method,
         "Shocks": by_side(*map(describe, fit.shocks)),
+        **({} if fit.integration is None else {"Integration": fit.integration}),
+        **({} if fit.market is None else {"Market": str(fit.market)}),
         **market_facts(fit.data),
         "Sampling": _SAMPLINGS.get(fit.sampling, fit.sampling),
-        "Sample size": count(fit.sample_size),
-        **draw_facts(fit.draws, fit.seed, fit.scheme),
-        "Duality gap" if simulated else "First-order residual": f"{fit.gap:.1e}",
+        "Effective sample size" if is_weighted(fit.data) else "Sample size": count(fit.sample_size),
+        **draw_facts(fit.draws, fit.seed, fit.scheme, fit.points),
+        "Duality gap" if by_lp else "First-order residual": f"{fit.gap:.1e}",
         **statistic_facts(fit.statistics),
     }
     if fit.test is not None:
@@ -224,11 +292,12 @@ def _summary(fit: Fit, level: float) -> Table:
     for name, value, error, z, p, lower, upper, share in frame.itertuples():
         shown = [number(figure, error) for figure in (value, error, lower, upper)]
         rows.append([name, *shown[:2], formatted(z, ".2f"), p_value(p), *shown[2:]])
-        rows[-1] += [formatted(share, ".0%")] if simulated else []
+        rows[-1] += [formatted(share, ".0%")] if noisy else []
     notes = list(fit.notes)
-    if simulated:
+    if noisy:
         header.append("Sim. share")
-        notes.insert(0, "Sim. share is the part of the variance that more draws would remove.")
+        more = "draws" if simulated else "points"
+        notes.insert(0, f"Sim. share is the part of the variance that more {more} would remove.")
     else:
         frame = frame.drop(columns="simulation_share")
     groups = _runs(rows, len(fit.params))

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..model.markets import Markets, matchings_of
 from ..model.matching import Matching
 from ..model.shocks import Shocks
 from .rendering import Layout, Row, Table
@@ -53,18 +54,32 @@ def by_side(x: str, y: str) -> str:
     return x if x == y else f"x: {x}; y: {y}"
 
 
-def market_facts(matching: Matching) -> dict[str, str]:
-    singles = f"{count(matching.x_singles.sum())} + {count(matching.y_singles.sum())}"
+def market_facts(data: Matching | Markets) -> dict[str, str]:
+    markets = matchings_of(data)
+    x, y = (sum(getattr(mu, side).sum() for mu in markets) for side in ("x_singles", "y_singles"))
+    shapes = sorted({mu.couples.shape for mu in markets})
+    types = " to ".join(dict.fromkeys(f"{n} x {m}" for n, m in (shapes[0], shapes[-1])))
+    pool = (
+        {"Markets": f"{len(data)} by {', '.join(data.names)}"} if isinstance(data, Markets) else {}
+    )
     return {
-        "Types": f"{len(matching.x_labels)} x {len(matching.y_labels)}",
-        "Couples": count(matching.couples.sum()),
-        "Singles": singles if matching.has_singles else "none",
+        **pool,
+        "Types": types,
+        "Couples": count(sum(mu.couples.sum() for mu in markets)),
+        "Singles": f"{count(x)} + {count(y)}" if any(mu.has_singles for mu in markets) else "none",
     }
 
 
-def draw_facts(draws: int | None, seed: int | None, scheme: str | None) -> dict[str, str]:
+def draw_facts(
+    draws: int | None, seed: int | None, scheme: str | None, points: int | None = None
+) -> dict[str, str]:
     if seed is None:
         return {}
+    if draws is None and scheme is None:
+        return {
+            "Points per type": "the default" if points is None else f"{points:,}",
+            "Seed": str(seed),
+        }
     each = "one per person" if draws is None else f"{draws:,}"
     return {"Draws per type": each, "Seed": str(seed), "Scheme": str(scheme)}
 

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import logit
-from ..estimation.estimator import estimate
+from ..demand.interface import market_seed
+from ..estimation.fitting import design_of, fit_model, method_of, provider_of, require_whole
 from ..finite.market import Market
 from ..finite.solving import solve
-from ..model.matching import Matching, labelled_matching
+from ..model.markets import Markets
+from ..model.matching import Matching, stacked, with_counts
+from ..model.sampling import is_weighted, samplings_of
 from ..results.analyses import Bootstrap
 from ..results.fit import Fit
 from ..support import inputs
 from ..support.errors import InputError
+from ..support.threads import one_blas_thread
 from .design import digests
 from .runner import run
 
@@ -23,6 +26,7 @@ _SETTINGS = (
     *("basis", "names", "specification", "shock_names", "method"),
     *("sampling", "sample_size", "draws", "scheme", "seed"),
 )
+_DECLARED = ("forbidden", "unreported", "variances")
 
 
 def bootstrap(
@@ -38,11 +42,13 @@ def bootstrap(
 
     If `fit.sampling` is "households", the data's households are resampled. If it is "market", one
     whole market is drawn from the fitted model and solved. Both have the fit's `sample_size`.
+    Each of several markets is drawn on its own. Under survey weights, each count is drawn with its
+    own variance.
 
     Args:
         seed, workers, store, progress: as in `sweep`.
     """
-    inputs.instance(fit, "fit", Fit)
+    require_whole(fit)
     replications = inputs.whole_number(replications, "replications", 2)
     if round(fit.sample_size) < 2:
         raise InputError(
@@ -60,42 +66,64 @@ def bootstrap(
 
 
 def _design(fit: Fit) -> dict[str, str]:
-    data = fit.data
+    data = parts_of_data = fit.data
     parts = {name: getattr(fit, name) for name in _SETTINGS}
-    parts["data"] = data.table(), data.x_singles, data.y_singles, data.has_singles
+    if isinstance(data, Matching) and all(getattr(data, name) is None for name in _DECLARED):
+        parts_of_data = data.table(), data.x_singles, data.y_singles, data.has_singles
+    parts |= {"data": parts_of_data, **({} if fit.points is None else {"points": fit.points})}
     # The same fit on another machine differs in its last bits.
     parts["params"] = [f"{round(v, 12) + 0:.6g}" for v in (*fit.params, *fit.shock_params)]
     return digests({f"fit.{name}": value for name, value in parts.items()})
 
 
+@one_blas_thread
 def _replicate(fit: Fit, seed: int) -> list[dict[str, Any]]:
     # The estimator must not simulate the very individuals who made the data.
     data_seed, draws_seed = map(int, np.random.SeedSequence(seed).generate_state(2))
-    if fit.sampling == "households":
-        drawn = fit.data.sample(round(fit.sample_size), data_seed)
-        unit = fit.data.households / drawn.households
-    else:
-        unit = fit.data.households / fit.sample_size
-        drawn = _whole_market(fit, unit, data_seed)
-    counts = unit * drawn.couples, unit * drawn.x_singles, unit * drawn.y_singles
-    data = labelled_matching(*counts, drawn.x_labels, drawn.y_labels, drawn.has_singles)
-    basis = dict(zip(fit.names, np.moveaxis(fit.basis, -1, 0), strict=True))
-    shared: dict[str, Any] = {
-        "method": fit.method,
-        "sampling": fit.sampling,
-        "sample_size": drawn.households,
-    }
-    if fit.draws is None:
-        again = logit.estimate(data, basis, fit.specification, **shared)
-    else:
-        shared |= {"scheme": fit.scheme, "start": fit, "progress": False}
-        again = estimate(data, basis, fit.specification, draws_seed, fit.draws, **shared)
+    pooled = isinstance(fit.data, Markets)
+    views = [fit[key] for key in fit.data] if pooled else [fit]
+    drawn = [_new_data(view, market_seed(data_seed, view.position)) for view in views]
+    markets = [matching for matching, _ in drawn]
+    data = (
+        Markets(dict(zip(fit.data, markets, strict=True)), fit.data.names) if pooled else markets[0]
+    )
+    size = None if is_weighted(data) else sum(households for _, households in drawn)
+    provider = provider_of(fit, False).reseeded(draws_seed)
+    again = fit_model(
+        data,
+        design_of(fit),
+        fit.specification,
+        provider,
+        method_of(fit),
+        fit.sampling,
+        size,
+        fit,
+        False,
+    )
     pairs = zip((*fit.names, *fit.shock_names), (*again.params, *again.shock_params), strict=True)
     return [{"parameter": name, "estimate": value} for name, value in pairs]
 
 
-def _whole_market(fit: Fit, unit: float, seed: int) -> Matching:
+def _new_data(fit: Fit, seed: int) -> tuple[Matching, float]:
+    """One market's data drawn again, and the households sampled."""
     data = fit.data
+    if data.variances is not None:
+        units = samplings_of(data, "households", None)[0][0].units
+        sampled = np.random.default_rng(seed).poisson(stacked(data) / units)
+        variances = with_counts(data, units**2 * sampled)
+        return with_counts(data, units * sampled).declare(variances=variances), sampled.sum()
+    if fit.sampling == "households":
+        counts = stacked(data.sample(max(round(fit.sample_size), 1), seed))
+        unit = data.households / counts.sum()
+    else:
+        unit = data.households / fit.sample_size
+        counts = stacked(_whole_market(fit, unit, seed))
+        counts[: data.couples.size] *= True if data.unreported is None else ~data.unreported.ravel()
+    return with_counts(data, unit * counts), counts.sum()
+
+
+def _whole_market(fit: Fit, unit: float, seed: int) -> Matching:
+    data = fit.data if fit.data.unreported is None else fit.fitted
     n = _whole_people(data.n, round(data.n.sum() / unit))
     m = _whole_people(data.m, round(data.m.sum() / unit) if data.has_singles else n.sum())
     surplus = data.table(fit.surplus)

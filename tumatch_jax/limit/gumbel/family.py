@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...model.matching import Matching
 from ...model.shocks import Logit, NestedLogit, ShocksLike, both_sides
 from ...model.shocks.gumbel import nesting_of
 from ...support import inputs

@@ -1,0 +1,139 @@
+"""The likelihood-ratio test of one model within another.
+
+The likelihood takes the populations from the data, and its counts may be weighted, so twice the
+rise need not be chi-squared. Near the null, the estimates are Z ~ N(0, V) with V the sandwich, and
+the statistic is Z's squared distance to the null less that to the alternative, in the metric of the
+information. A parameter on its bound makes the alternative a cone. That law is sampled directly.
+"""
+
+import numpy as np
+import scipy.linalg
+import scipy.optimize
+from scipy import special
+
+from ..estimation.fitting import model_of, stated_size
+from ..estimation.likelihood import climb, information, mean_log_likelihood
+from ..estimation.model import Model, Point
+from ..estimation.moments import first_point
+from ..estimation.uncertainty import sandwich
+from ..model.matching import stacked, with_counts
+from ..results.fit import ChiSquaredTest, Fit
+from ..support import inputs
+from ..support.errors import InputError
+from ..support.threads import one_blas_thread
+
+_DIRECTIONS = 20_000  # of Z; its length is integrated exactly
+_NEAR = 0.3  # standard errors, within which the null counts as on a bound or as reproduced
+
+
+@one_blas_thread
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
+    """Test the `restricted` model against a `full` one that contains it.
+
+    Both are fits by `method="likelihood"` to the same data. The statistic is twice the rise in
+    log-likelihood, and `df` counts the restrictions. The p-value allows for restrictions that put a
+    parameter on its bound, as a correlation of 0 or a rho of 1 does, and for survey weights.
+    """
+    df = _check_comparable(restricted, full)
+    small, fitted = model_of(restricted, "restricted")
+    model, estimate = model_of(full, "full")
+    null = _null_point(model, fitted)
+    statistic = 2 * (full.statistics["log_likelihood"] - restricted.statistics["log_likelihood"])
+    if statistic < -0.5:
+        raise InputError(
+            "full fits worse than restricted, so its search found only a local maximum; start its "
+            "free parameters at the restricted model's values"
+        )
+
+    # Coordinates in which the information is the identity, and the restricted model's span in them.
+    fisher = model.sample_size * information(model, null)
+    lengths = np.sqrt(np.diag(fisher))
+    values, axes = np.linalg.eigh(fisher / lengths / lengths[:, None])
+    if not values[0] > 1e-13:
+        raise InputError(
+            "under restricted, some parameters of full have no effect, so the statistic has no "
+            "standard distribution; fix those parameters in full"
+        )
+    root = (axes * np.sqrt(values)).T * lengths
+    crossed = np.zeros((model.count, small.count))
+    for ours, theirs in zip(null.markets, fitted.markets, strict=True):
+        counts = np.exp(ours.log_shares)[:, None] * ours.sample.data.households
+        crossed[np.ix_(ours.sample.places, theirs.sample.places)] += ours.scores.T @ (
+            counts * theirs.scores
+        )
+    inside = np.linalg.solve(root.T, crossed)
+    outside = np.linalg.svd(inside / np.linalg.norm(inside, axis=0))[0][:, small.count :]
+    sampled, errors, _ = sandwich(model, null, [market.score_moments for market in null.markets])
+    covariance = outside.T @ root @ (sampled + errors.T @ errors) @ root.T @ outside
+
+    # A bound at the null leaves a half-space. Only those that the restricted model fixes count.
+    normals = np.linalg.inv(root)
+    spread = np.linalg.norm(normals, axis=1)
+    sign = 1.0 * (null.theta - model.lower < _NEAR * spread) - (
+        model.upper - null.theta < _NEAR * spread
+    )
+    away = model.sample_size * np.diag(information(model, estimate))
+    squared = (np.diag(fisher) < 1e-2 * away) & (np.arange(model.count) >= model.size)
+    sign = np.where(squared, np.sign(estimate.theta - null.theta), sign)
+    normals = (normals * (sign / spread)[:, None]) @ outside
+    walls = normals[np.linalg.norm(normals, axis=1) > 0.99]
+    return ChiSquaredTest(max(statistic, 0.0), float(df), _p_value(statistic, covariance, walls))
+
+
+def _check_comparable(restricted: Fit, full: Fit) -> int:
+    for name, fit in (("restricted", restricted), ("full", full)):
+        inputs.instance(fit, name, Fit)
+        if fit.method != "likelihood":
+            raise InputError(
+                f"{name} was fitted by {fit.method!r}; fit both with "
+                "tm.large.estimate(..., method='likelihood')"
+            )
+    designs = [(fit.data, fit.sampling, stated_size(fit)) for fit in (restricted, full)]
+    if designs[0] != designs[1]:
+        raise InputError("restricted and full must have the same data, sampling and sample_size")
+    df = len(full.covariance) - len(restricted.covariance)
+    if df < 1:
+        raise InputError(
+            "full must have more parameters than restricted; pass the smaller fit first"
+        )
+    return df
+
+
+def _null_point(model: Model, fitted: Point) -> Point:
+    """Where the full model gives the restricted one's matching: its fit to that matching."""
+    ideal = model.on(model.provider)
+    ideal.samples, best = [], 0.0
+    for sample, market in zip(model.samples, fitted.markets, strict=True):
+        counts = stacked(market.state.matching)
+        counts[market.hidden] = 0
+        ideal.samples.append(sample._replace(data=with_counts(sample.data, counts)))
+        best += special.xlogy(counts, counts / counts.sum()).sum()
+    ideal.households = sum(sample.data.households for sample in ideal.samples)
+    starts = np.array([parameter.start for parameter in model.parameters])
+    point = climb(ideal, first_point(ideal, starts, fitted.states))[0]
+    shortfall = (
+        2 * model.sample_size * (best / ideal.households - mean_log_likelihood(ideal, point))
+    )
+    noise = sum(state.noise.directions for state in (*point.states, *fitted.states))
+    if shortfall > _NEAR**2 + 0.05 * len(stacked(fitted.states[0].matching)) * bool(noise):
+        raise InputError(
+            "the models are not nested: no parameters of full give the matching that restricted "
+            "fits; compare their AIC or BIC instead"
+        )
+    return model.at(point.theta, point.states)
+
+
+def _p_value(statistic: float, covariance: np.ndarray, walls: np.ndarray) -> float:
+    """P(|projection of Z on the cone walls · z >= 0|² >= statistic), for Z ~ N(0, covariance)."""
+    if statistic <= 1e-6:
+        return 1.0
+    size = len(covariance)
+    half = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2 if size > 1 else 1, size))
+    units = np.vstack([half, -half]) / np.tile(np.linalg.norm(half, axis=1), 2)[:, None]
+    values, axes = np.linalg.eigh(covariance)
+    points = units @ (axes * np.sqrt(np.maximum(values, 0))).T
+    if len(walls):
+        lengths = np.array([scipy.optimize.nnls(walls.T, -z)[1] for z in points])
+    else:
+        lengths = np.linalg.norm(points, axis=1)
+    return float(special.chdtrc(size, statistic / np.maximum(lengths**2, 1e-200)).mean())

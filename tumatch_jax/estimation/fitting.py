@@ -1,0 +1,227 @@
+"""From data, a basis, shocks and a provider of demand to a `Fit`, and back."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from ..demand.interface import Guess, Provider
+from ..finite.economy import Drawn
+from ..limit.economy import Large
+from ..model.design import Block, Design, resolve_design
+from ..model.markets import Markets, matchings_of
+from ..model.matching import Matching
+from ..model.sampling import is_weighted, samplings_of
+from ..model.shocks import Shocks
+from ..model.shocks.free import bound_notes, substitute
+from ..results.equilibrium import Equilibrium
+from ..results.fit import ChiSquaredTest, Fit
+from ..results.provenance import provenance
+from ..support import inputs
+from ..support.errors import InputError
+from ..support.progress import progress_bar
+from . import notes
+from .distance import minimise_distance
+from .likelihood import information, maximise_likelihood, mean_log_likelihood
+from .model import Estimate, Model, Point
+from .moments import Starts, first_point, match_moments
+from .shock_parameters import check_shock_parameters, check_tastes_respond, estimate_by_moments
+
+METHODS = ("moments", "distance", "likelihood")
+
+
+def fit_model(
+    data: Matching | Markets,
+    basis: Any,
+    pair: tuple[Shocks, Shocks],
+    provider: Provider,
+    method: str,
+    sampling: str,
+    sample_size: float | None,
+    start: Fit | Equilibrium | None,
+    progress: bool | None,
+) -> Fit:
+    began = time.perf_counter()
+    samplings, size = samplings_of(data, sampling, sample_size)
+    design = resolve_design(basis, data)
+    model = Model(matchings_of(data), design, pair, samplings, size, provider)
+    values, starts = _starting_values(model, start), _guesses(start, data)
+    check_tastes_respond(model, values)
+    with progress_bar(f"estimating ({method})", progress) as bar:
+        model.tick = bar.update
+        found = _estimate(model, method, values, starts, False)
+        while True:
+            errors = model.to_given(found.errors.T).T
+            covariance = model.to_given(model.to_given(found.covariance).T)
+            variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan)
+            share = float(np.fmax.reduce((errors**2).sum(axis=0) / variances))
+            if (better := model.provider.refined(share, model.economies)) is None:
+                break
+            model, values = model.on(better), found.point.theta[model.size :]
+            found = _estimate(model, method, values, found.point.states, True)
+
+    params, values = np.split(model.to_given(found.point.theta), [model.size])
+    shock_names, std_errors = tuple(p.name for p in model.parameters), np.sqrt(variances)
+    recorded = {"method": method, **model.provider.recorded(model.economies)}
+    size_stated = sample_size is not None or is_weighted(data)
+    caveats = (
+        *notes.cell_notes(model, recorded["method"]),
+        *design.notes,
+        *notes.data_notes(data, size_stated),
+        *model.provider.advice(share, size_stated),
+        *notes.bias_notes(model, found, (*design.names, *shock_names), std_errors),
+        *notes.flat_notes((*design.names, *shock_names), std_errors),
+        *bound_notes(model.parameters, values),
+    )
+    statistics = _statistics(model, found, is_weighted(data))
+    timings: dict[str, float] = {}
+    for economy in model.economies:
+        for phase, seconds in economy.timings.items():
+            timings[phase] = timings.get(phase, 0) + seconds
+    timings["inference" if timings else "search"] = (
+        time.perf_counter() - began - sum(timings.values())
+    )
+    return Fit(
+        params=params,
+        names=design.names,
+        covariance=covariance,
+        simulation_errors=errors,
+        data=data,
+        shocks=substitute(pair, values),
+        specification=pair,
+        value=found.value,
+        gap=found.gap,
+        sampling=sampling,
+        sample_size=size,
+        shock_params=values,
+        shock_names=shock_names,
+        statistics=statistics,
+        test=ChiSquaredTest.of(found.value, found.df) if found.df else None,
+        notes=tuple(dict.fromkeys(caveats)),
+        timings=timings,
+        history=found.history,
+        settings=provenance(),
+        **_by_market(data, design, found.point),
+        **recorded,
+    )
+
+
+def _estimate(
+    model: Model, method: str, values: np.ndarray, starts: Starts, refining: bool
+) -> Estimate:
+    if method == "moments":
+        return estimate_by_moments(model, values, starts)
+    if refining or (method == "distance" and not len(values)):
+        point = first_point(model, values, starts)
+    else:
+        point = match_moments(model, values, starts).point
+        check_shock_parameters(model, point)
+    return (minimise_distance if method == "distance" else maximise_likelihood)(model, point)
+
+
+def _statistics(model: Model, found: Estimate, weighted: bool) -> dict[str, float]:
+    """The likelihood and its criteria, unless the model rules out a household that was observed."""
+    size, count = model.sample_size, float(model.count)
+    log_likelihood = size * mean_log_likelihood(model, found.point)
+    if not np.isfinite(log_likelihood):
+        return {}
+    statistics = {"log_likelihood": log_likelihood}
+    if weighted:
+        # Under unequal weights a parameter overfits by its design effect (Lumley and Scott).
+        count = size * float(np.nansum(information(model, found.point) * found.sampling_covariance))
+        statistics["effective_parameters"] = count = count or float(model.count)
+    return statistics | {
+        "aic": 2 * count - 2 * log_likelihood,
+        "bic": float(count * np.log(size) - 2 * log_likelihood),
+    }
+
+
+def _by_market(data: Matching | Markets, design: Design, point: Point) -> dict[str, Any]:
+    """The fields of a `Fit` that a pool has once per market."""
+    fitted = [
+        state.matching if mu.forbidden is None else state.matching.declare(forbidden=mu.forbidden)
+        for mu, state in zip(matchings_of(data), point.states, strict=True)
+    ]
+    transfers = [state.transfers for state in point.states]
+    if isinstance(data, Matching):
+        return {"fitted": fitted[0], "basis": design.blocks[0].table, "transfers": transfers[0]}
+    return {
+        "fitted": Markets(dict(zip(data, fitted, strict=True)), data.names),
+        "basis": dict(zip(data, design.blocks, strict=True)),
+        "transfers": dict(zip(data, transfers, strict=True)),
+        "directions": tuple(state.noise.directions for state in point.states),
+    }
+
+
+def _starting_values(model: Model, start: Any) -> np.ndarray:
+    known = {}
+    if isinstance(start, Fit):
+        known = dict(zip(start.shock_names, start.shock_params, strict=True))
+    return np.array(
+        [np.clip(known.get(p.name, p.start), p.lower, p.upper) for p in model.parameters]
+    )
+
+
+def _guesses(start: Any, data: Matching | Markets) -> list[Guess] | None:
+    """An earlier result's tables, in each market's order of types."""
+    if start is None:
+        return None
+    if not isinstance(start, Equilibrium | Fit):
+        raise InputError(f"start is a {type(start).__name__}; pass an earlier Equilibrium or Fit")
+    markets = matchings_of(data)
+    results: list[Any] = [start] * len(markets)
+    if isinstance(start, Fit) and isinstance(start.data, Markets):
+        if not isinstance(data, Markets):
+            raise InputError("start is a fit to several markets; pass one of them, start[market]")
+        results = [start[key] for key in data]
+    guesses = []
+    for result, mu in zip(results, markets, strict=True):
+        earlier = result.matching if isinstance(result, Equilibrium) else result.fitted
+        surplus, transfers = (
+            inputs.aligned(earlier.table(table), "start", mu.x_labels, mu.y_labels)
+            for table in (result.surplus, result.transfers)
+        )
+        guesses.append(Guess(surplus, np.where(np.isfinite(transfers), transfers, 0)))
+    return guesses
+
+
+def provider_of(fit: Fit, progress: bool | None = None) -> Provider:
+    """The provider that a fit recorded, on the same random numbers."""
+    if fit.draws is None:
+        return Large(fit.seed or 0, fit.points)
+    return Drawn(fit.seed or 0, fit.draws, fit.scheme, fit.method, progress)
+
+
+def method_of(fit: Fit) -> str:
+    """Its estimator. A simulated fit's `method` names the solver, and it matched moments."""
+    return fit.method if fit.method in METHODS else "moments"
+
+
+def design_of(fit: Fit) -> Design:
+    if isinstance(fit.data, Markets):
+        return Design(fit.names, [Block(*fit.basis[key]) for key in fit.data], ())
+    return Design(fit.names, [Block(fit.basis, np.arange(len(fit.names)))], ())
+
+
+def stated_size(fit: Fit) -> float | None:
+    """The `sample_size` that gives the fit's sampling again."""
+    return None if is_weighted(fit.data) else fit.sample_size
+
+
+def model_of(fit: Fit, name: str = "fit") -> tuple[Model, Point]:
+    """The model behind a whole fit, solved again at its estimates."""
+    require_whole(fit, name)
+    samplings, size = samplings_of(fit.data, fit.sampling, stated_size(fit))
+    markets = matchings_of(fit.data)
+    model = Model(markets, design_of(fit), fit.specification, samplings, size, provider_of(fit))
+    theta = model.from_given(np.append(fit.params, fit.shock_params))
+    return model, model.at(theta, _guesses(fit, fit.data) or [])
+
+
+def require_whole(fit: Fit, name: str = "fit") -> None:
+    inputs.instance(fit, name, Fit)
+    if fit.market is not None:
+        raise InputError(
+            f"{name} is the view of the market {fit.market!r}, but its estimates rest on all "
+            "markets; pass the whole fit"
+        )

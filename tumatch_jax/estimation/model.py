@@ -1,0 +1,161 @@
+"""Markets tied by shared parameters θ: the coefficients, then the free shock parameters."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from ..demand.interface import Guess, Provider, State
+from ..model.design import Design
+from ..model.matching import Matching, open_cells
+from ..model.sampling import Sampling
+from ..model.shocks import Shocks
+from ..model.shocks.free import free_parameters
+from .sample import Fitted, Sample
+
+
+class Point(NamedTuple):
+    theta: np.ndarray
+    markets: list[Fitted]
+
+    @property
+    def states(self) -> list[State]:
+        return [market.state for market in self.markets]
+
+
+class Estimate(NamedTuple):
+    """What an estimator finds. The covariances are those of θ."""
+
+    point: Point
+    value: float
+    gap: float
+    history: list[dict[str, Any]]
+    sampling_covariance: np.ndarray  # NaN if the data do not respond to the parameters
+    errors: np.ndarray  # (directions, K + P) of numerical noise, market after market
+    thin: np.ndarray  # (K + P,) how far the cells that rest on one draw move θ
+    df: int = 0  # of `value`, if that is a chi-squared statistic
+
+    @property
+    def covariance(self) -> np.ndarray:
+        return self.sampling_covariance + self.errors.T @ self.errors
+
+
+class Model:
+    """Powers of age are nearly collinear, so θ is over orthogonal columns; `to_given` maps back."""
+
+    def __init__(
+        self,
+        markets: Sequence[Matching],
+        design: Design,
+        pair: tuple[Shocks, Shocks],
+        samplings: Sequence[Sampling],
+        sample_size: float,
+        provider: Provider,
+    ) -> None:
+        self.parameters, self.size = free_parameters(pair), len(design.names)
+        self.sample_size, self.provider = sample_size, provider
+        self.count = self.size + len(self.parameters)
+        self.lower = np.array([-np.inf] * self.size + [p.lower for p in self.parameters])
+        self.upper = np.array([np.inf] * self.size + [p.upper for p in self.parameters])
+        bases, self._triangles = _orthogonalised(markets, design)
+        shocks = np.arange(self.size, self.count)
+        self.samples = [
+            Sample(
+                mu, basis, np.append(block.columns, shocks), sampling, provider.economy(mu, pair, k)
+            )
+            for k, (mu, basis, block, sampling) in enumerate(
+                zip(markets, bases, design.blocks, samplings, strict=True)
+            )
+        ]
+        self.households = sum(mu.households for mu in markets)
+        self.tick: Callable[[], Any] = lambda: None  # called after each market is solved
+
+    @property
+    def economies(self) -> list[Any]:
+        return [sample.economy for sample in self.samples]
+
+    def on(self, provider: Provider) -> "Model":
+        """The same model under another provider."""
+        other = copy.copy(self)
+        other.provider = provider
+        other.samples = [
+            sample._replace(economy=provider.economy(sample.data, sample.economy.specification, k))
+            for k, sample in enumerate(self.samples)
+        ]
+        return other
+
+    def to_given(self, by_theta: np.ndarray) -> np.ndarray:
+        """Rows over θ as rows over the user's parameters."""
+        result = by_theta.copy()
+        for columns, triangle in self._triangles:
+            result[columns] = scipy.linalg.solve_triangular(
+                triangle, result[columns], check_finite=False
+            )
+        return result
+
+    def from_given(self, parameters: np.ndarray) -> np.ndarray:
+        result = parameters.copy()
+        for columns, triangle in self._triangles:
+            result[columns] = triangle @ result[columns]
+        return result
+
+    def at(self, theta: np.ndarray, starts: Sequence[State | Guess | None]) -> Point:
+        markets = []
+        for sample, start in zip(self.samples, starts, strict=True):
+            markets.append(sample.at(theta, start))
+            self.tick()
+        return Point(theta, markets)
+
+    def total(self, parts: Iterable[np.ndarray], size: int | None = None) -> np.ndarray:
+        """The sum of a vector or square matrix per market, each over the first of its `places`."""
+        result = np.zeros(0)
+        for sample, part in zip(self.samples, parts, strict=True):
+            result = result if result.size else np.zeros((size or self.count,) * part.ndim)
+            result[np.ix_(*[sample.places[: len(part)]] * part.ndim)] += part
+        return result
+
+    def spread(self, parts: Iterable[np.ndarray], size: int | None = None) -> np.ndarray:
+        """Each market's rows, one under another, with their columns in their places."""
+        rows = []
+        for sample, part in zip(self.samples, parts, strict=True):
+            rows.append(np.zeros((len(part), size or self.count)))
+            rows[-1][:, sample.places[: part.shape[1]]] = part
+        return np.vstack(rows)
+
+    def longest_step(self, theta: np.ndarray) -> np.ndarray:
+        """(P,) how far one step may move each shock parameter."""
+        least = [abs(p.start) / 2 or 1.0 for p in self.parameters]
+        return 0.5 * np.maximum(np.abs(theta[self.size :]), least)
+
+
+def _orthogonalised(
+    markets: Sequence[Matching], design: Design
+) -> tuple[list[np.ndarray], list[tuple[np.ndarray, np.ndarray]]]:
+    """Each market's (cells, k) basis, and the (columns, triangle) of each group of columns.
+
+    A group acts in the same markets. Columns mix only within it, so a market keeps its few.
+    """
+    acts_in: list[list[int]] = [[] for _ in design.names]
+    for position, block in enumerate(design.blocks):
+        for column in block.columns:
+            acts_in[column].append(position)
+    groups: dict[tuple[int, ...], list[int]] = {}
+    for column, positions in enumerate(acts_in):
+        groups.setdefault(tuple(positions), []).append(column)
+    cells = [open_cells(mu).ravel() for mu in markets]
+    given = [block.table.reshape(len(c), -1) for block, c in zip(design.blocks, cells, strict=True)]
+    bases, triangles = [np.zeros(table.shape) for table in given], []
+    for members, columns in groups.items():
+        parts = [
+            np.ix_(cells[k], np.searchsorted(design.blocks[k].columns, columns)) for k in members
+        ]
+        tables = [given[k][part] for k, part in zip(members, parts, strict=True)]
+        orthogonal, triangle = np.linalg.qr(np.vstack(tables))
+        size = np.sqrt(len(orthogonal))
+        pieces = np.split(orthogonal * size, np.cumsum([len(table) for table in tables])[:-1])
+        for k, part, piece in zip(members, parts, pieces, strict=True):
+            bases[k][part] = piece
+        triangles.append((np.array(columns), triangle / size))
+    return bases, triangles

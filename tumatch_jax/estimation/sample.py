@@ -1,0 +1,183 @@
+"""One market's data beside its model, at given parameters.
+
+Unreported cells hold couples whom the data's populations miss. The model fills them with the
+couples h that it predicts once h is added to those populations. Derivatives and moments allow for
+that, so estimators see a model of the reported cells alone. Under logit this is the same as leaving
+those cells out; under other shocks it is not, because the hidden options still draw people away.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..demand.interface import Economy, Guess, State
+from ..demand.response import PassThrough, Response, Shifts
+from ..model.matching import Matching, open_cells, reported_cells, stacked, unstacked
+from ..model.sampling import Sampling
+from ..support.errors import SolveError
+
+
+class Sample(NamedTuple):
+    data: Matching
+    basis: np.ndarray  # (cells, k) zero in closed cells
+    places: np.ndarray  # (k + P,) where its coefficients, then the shock parameters, stand in θ
+    sampling: Sampling
+    economy: Economy
+
+    @property
+    def columns(self) -> np.ndarray:
+        return self.places[: self.basis.shape[1]]
+
+    @property
+    def hidden(self) -> np.ndarray:
+        """The positions of the unreported cells."""
+        if self.data.unreported is None:
+            return np.empty(0, int)
+        return np.flatnonzero(self.data.unreported & open_cells(self.data))
+
+    def at(self, theta: np.ndarray, start: State | Guess | None = None) -> "Fitted":
+        """The model at θ and the data's populations."""
+        data, hidden = self.data, self.hidden
+        params, values = np.split(theta[self.places], [self.basis.shape[1]])
+        surplus = np.where(
+            open_cells(data), (self.basis @ params).reshape(data.couples.shape), -np.inf
+        )
+        added = np.zeros(surplus.shape)
+        if isinstance(start, State):
+            added.flat[hidden] = start.matching.couples.flat[hidden]
+        for _ in range(100):
+            n, m = data.n + added.sum(axis=1), data.m + added.sum(axis=0)
+            start = state = self.economy.solve(surplus, n, m, values, start)
+            fitted, guessed = Fitted(self, state), added.flat[hidden]
+            short = state.matching.couples.flat[hidden] - guessed
+            if (np.abs(short) <= 1e-11 * guessed + 2 * fitted.grain.flat[hidden] + 1e-300).all():
+                return fitted
+            step = np.linalg.solve(fitted.feedback[1], short)
+            most = 4 * (guessed + np.abs(short))
+            added.flat[hidden] = np.clip(
+                guessed + step, np.minimum(guessed + short, guessed / 4), most
+            )
+        raise SolveError(
+            "the couples that the model puts in the unreported cells do not settle; report more "
+            "cells, or use a basis that gives those cells a smaller surplus"
+        )
+
+
+class Fitted:
+    """A sample and its state. Columns of derivatives follow `sample.places`."""
+
+    def __init__(self, sample: Sample, state: State) -> None:
+        self.sample, self.state, self.hidden = sample, state, sample.hidden
+        self.shape = state.surplus.shape
+        self.residuals = self.reported((sample.data.couples - state.matching.couples).ravel())
+
+    def reported(self, by_cell: np.ndarray) -> np.ndarray:
+        """A copy with zeros in the rows of unreported cells."""
+        result = by_cell.copy()
+        result[self.hidden] = 0
+        return result
+
+    @property
+    def grain(self) -> np.ndarray:
+        """(X, Y) the mean of the two sides' steps in demand."""
+        x, y = np.split(self.state.grain, [self.shape[0]])
+        return (x[:, None] + y) / 2
+
+    @cached_property
+    def feedback(self) -> tuple[np.ndarray, np.ndarray]:
+        """The relative response P (cells, H) to a couple added in each hidden cell, and I - P_hh."""
+        response, (xs, ys) = self.state.response, np.divmod(self.hidden, self.shape[1])
+        shifts = response.populations(np.eye(self.shape[0])[:, xs], np.eye(self.shape[1])[:, ys])
+        effects = response.propagate(shifts=shifts)[0]
+        return effects, np.eye(len(xs)) - (response.weights * effects)[self.hidden]
+
+    def _in_full(self, relative: np.ndarray) -> np.ndarray:
+        """Relative changes, with what follows as the hidden couples change the populations."""
+        if not len(self.hidden):
+            return relative
+        effects, loop = self.feedback
+        first = (self.state.response.weights * relative)[self.hidden]
+        return self.reported(relative + effects @ np.linalg.solve(loop, first))
+
+    @cached_property
+    def _by_surplus(self) -> np.ndarray:
+        return self._in_full(self.state.response.propagate(self.sample.basis)[0])
+
+    @cached_property
+    def _by_shocks(self) -> np.ndarray:
+        return self._in_full(self.state.response.propagate(shifts=self.state.shock_slopes)[0])
+
+    @property
+    def by_surplus(self) -> np.ndarray:
+        """(cells, k) derivatives of the reported couples in the coefficients."""
+        return self.state.response.weights * self._by_surplus
+
+    @property
+    def jacobian(self) -> np.ndarray:
+        """(cells, k + P) the same in all parameters."""
+        return self.state.response.weights * np.hstack([self._by_surplus, self._by_shocks])
+
+    def jacobian_from(self, response: Response, slopes: Shifts) -> np.ndarray:
+        """`jacobian` by other derivatives of demand."""
+        if response is self.state.response:
+            return self.jacobian
+        parts = response.propagate(self.sample.basis)[0], response.propagate(shifts=slopes)[0]
+        own = self.state.response
+        return own.weights * self._in_full(own.relative(response.weights * np.hstack(parts)))
+
+    def pass_through(self, moments: np.ndarray) -> PassThrough:
+        """For moments of the reported cells. A hidden cell gets the value that its couples add."""
+        moments = self.reported(moments)
+        if len(self.hidden):
+            effects, loop = self.feedback
+            first = (self.state.response.weights * effects).T @ moments
+            moments[self.hidden] = np.linalg.solve(loop.T, first)
+        return self.state.response.pass_through(moments)
+
+    def covariance(self, passed: PassThrough, counts: Matching | None = None) -> np.ndarray:
+        """The sampling covariance of those moments of the residuals."""
+        sampling = self.sample.sampling
+        if counts is None:
+            counts = self.state.matching if sampling.whole_market else self.sample.data
+        return passed.covariance(sampling.variances(counts), sampling.whole_market)
+
+    @cached_property
+    def log_shares(self) -> np.ndarray:
+        """(X·Y + X + Y,) of each kind of reported household."""
+        logs = self.state.log_counts.copy()
+        logs[self.hidden] = -np.inf
+        return logs - np.logaddexp.reduce(logs)
+
+    @property
+    def log_likelihood(self) -> float:
+        """Summed over the counts, as if each were a household."""
+        counts = stacked(self.sample.data)
+        return float(counts[counts > 0] @ self.log_shares[counts > 0])
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """(X·Y + X + Y, k + P) derivatives of `log_shares`."""
+        mu, fill = self.state.matching, self.state.response.fill
+        couples = np.hstack([self._by_surplus, self._by_shocks]) / np.where(fill > 0, fill, np.inf)
+        table = self.jacobian.reshape(*self.shape, -1) * mu.has_singles
+        # The floor keeps rounding from passing for information where hardly anyone is single.
+        x, y = (
+            -table.sum(axis) / (singles + 1e-13 * people + 1e-300)[:, None]
+            for axis, singles, people in ((1, mu.x_singles, mu.n), (0, mu.y_singles, mu.m))
+        )
+        slopes = np.vstack([couples * reported_cells(self.sample.data).reshape(-1, 1), x, y])
+        return slopes - np.exp(self.log_shares) @ slopes
+
+    @property
+    def score_moments(self) -> np.ndarray:
+        """(cells, k + P) the score as moments of the couples: each couple is two singles fewer."""
+        couples, x, y = unstacked(self.scores, self.shape)
+        net = couples - self.sample.data.has_singles * (x[:, None] + y)
+        return net.reshape(-1, net.shape[2])
+
+    @property
+    def information(self) -> np.ndarray:
+        """Fisher's, if each count were a household."""
+        weighted = self.scores * np.exp(self.log_shares / 2)[:, None]
+        return self.sample.data.households * weighted.T @ weighted

@@ -1,0 +1,8 @@
+"""The large market under any built-in shocks: a continuum of each type, with nothing simulated."""
+
+from .analysis.checking import check
+from .estimation.large import estimate
+from .limit.inversion import surplus
+from .limit.solving import solve
+
+__all__ = ["check", "estimate", "solve", "surplus"]
