@@ -1,9 +1,11 @@
 from .model.basis import make_basis as make_basis
+from .model.formulas import Formula as Formula
 from .model.markets import Markets as Markets
 from .model.matching import Matching as Matching
 from .model.shocks import AttributeShocks as AttributeShocks
 from .model.shocks import Free as Free
 from .model.shocks import Logit as Logit
+from .model.shocks import NeighbourShocks as NeighbourShocks
 from .model.shocks import NestedLogit as NestedLogit
 from .model.shocks import Probit as Probit
 from .model.shocks import Shocks as Shocks
@@ -25,7 +27,7 @@ from .analysis.counterfactuals import counterfactual as counterfactual
 from .analysis.elasticities import elasticities as elasticities
 from .analysis.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
 from .analysis.specification import specification_test as specification_test
-from .estimation.simulated import estimate as estimate
+from .estimation.estimator import estimate as estimate
 from .finite.inversion import entropy as entropy
 from .finite.inversion import invert as invert
 from .finite.inversion import social_surplus as social_surplus

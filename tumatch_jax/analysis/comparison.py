@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ..estimation import large, simulated
+from ..estimation import estimator, large
 from ..estimation.fitting import METHODS
 from ..model.markets import Markets
 from ..model.matching import Matching
@@ -45,7 +45,7 @@ class Comparison:
         return side_by_side(self.fits, extra_rows=rows if tests else None)
 
     def ranking(self, criterion: str = "aic") -> pd.DataFrame:
-        """A row per family, best first by "aic", "bic" or "log_likelihood", with `behind` the best."""
+        """A row per family, best first by "aic", "bic" or "log_likelihood"."""
         inputs.one_of(criterion, "criterion", ("aic", "bic", "log_likelihood"))
         frame = pd.DataFrame({name: fit.statistics for name, fit in self.fits.items()}).T
         if criterion not in frame or frame[criterion].isna().any():
@@ -86,7 +86,7 @@ def compare(
     if not isinstance(shocks, Mapping) or not shocks:
         raise InputError('shocks must be a dict by name, such as {"logit": tm.Logit(), ...}')
     pairs = {name: both_sides(family) for name, family in shocks.items()}
-    estimate: Any = large.estimate if options.get("method") in METHODS else simulated.estimate
+    estimate: Any = large.estimate if options.get("method") in METHODS else estimator.estimate
     fits = {name: estimate(data, basis, pair, **options) for name, pair in pairs.items()}
     tests: dict[str, ChiSquaredTest | None] = {}
     for name, fit in fits.items():

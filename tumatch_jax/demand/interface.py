@@ -1,7 +1,7 @@
 """The one interface that estimators, standard errors, tests and counterfactuals are written to.
 
 A `Provider` says how demand is computed: from drawn individuals (`finite/`), or in closed form or
-by integration (`limit/`). It makes an `Economy` for each market, which solves for a `State`. A state
+by integration (`limit/`). It makes an `Economy` for each market, which solves for a `State`. That
 holds what is needed from the two sides at the equilibrium's utilities: demand, its derivative,
 expected utility, their slopes in the shock parameters, and the directions of numerical noise.
 """

@@ -1,7 +1,7 @@
 """Minimum distance between the surplus that the data reveal and the one that the basis spans.
 
-It is generalised least squares over the cells that have couples, with the covariance of the revealed
-surplus by the delta method. That covariance depends on the shock parameters, so weights and
+It is generalised least squares over the cells that have couples, with the covariance of the
+revealed surplus by the delta method. That depends on the shock parameters, so weights and
 parameters are updated in turn until they agree.
 """
 
@@ -131,7 +131,7 @@ def _regression(market: Fitted, values: np.ndarray) -> _Regression:
 def _variance(
     sample: Sample, data: Matching, x: Revealed, y: Revealed
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Over the cells with couples: the revealed surplus's covariance, and its slopes in log couples.
+    """Over filled cells: the revealed surplus's covariance, and its slopes in log couples.
 
     In a sample of households both sides read the same noisy counts; in a whole market their
     choices are drawn independently.

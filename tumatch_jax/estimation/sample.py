@@ -86,7 +86,7 @@ class Fitted:
 
     @cached_property
     def feedback(self) -> tuple[np.ndarray, np.ndarray]:
-        """The relative response P (cells, H) to a couple added in each hidden cell, and I - P_hh."""
+        """The relative response P (cells, H) to a couple more in each hidden cell, and I - P_hh."""
         response, (xs, ys) = self.state.response, np.divmod(self.hidden, self.shape[1])
         shifts = response.populations(np.eye(self.shape[0])[:, xs], np.eye(self.shape[1])[:, ys])
         effects = response.propagate(shifts=shifts)[0]

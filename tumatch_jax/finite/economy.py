@@ -135,7 +135,7 @@ class DrawnEconomy(Economy):
     def match_moments(
         self, basis: np.ndarray, values: np.ndarray, start: State | Guess | None
     ) -> tuple[np.ndarray, "DrawnState"]:
-        """One LP in the prices (T, λ), by Proposition 5. A box on λ is then a box on the surplus."""
+        """One LP in (T, λ), by Proposition 5. In this basis a box on λ is one on the surplus."""
         data, cells = self.data, open_cells(self.data)
         market, closed = self._market(data.n, data.m, values), np.where(cells, 0, -np.inf)
         moments = np.tensordot(data.couples, basis, 2)

@@ -15,7 +15,6 @@ from ..model.shocks import Logit, NestedLogit, Shocks
 from ..model.shocks.free import substitute
 from ..support import inputs
 from .gumbel.demand import GumbelDemand
-from .integration import integrated_demand
 from .newton import Clearing, LargeMarket, inverse_slopes, invert
 from .side import Choices, SideDemand
 
@@ -230,6 +229,8 @@ def _side_demand(
 ) -> SideDemand:
     if isinstance(shocks, Logit | NestedLogit):
         return GumbelDemand(shocks, own, partners)
+    from .integration import integrated_demand  # the closed forms need not wait for it
+
     return integrated_demand(shocks, own, partners, stream=stream, points=points, free=free)
 
 

@@ -48,8 +48,8 @@ class ChiSquaredTest:
 class Fit:
     """An estimated surplus Φ = basis · params, with its uncertainty.
 
-    A fit to `Markets` holds `data` and `fitted` as `Markets`, and `basis`, `transfers` and `surplus`
-    as dicts by market. `fit[market]` is one market's view, with plain tables.
+    A fit to `Markets` holds `data` and `fitted` as `Markets`, and `basis`, `transfers` and
+    `surplus` as dicts by market. `fit[market]` is one market's view, with plain tables.
 
     Attributes:
         params, names: (K,) the coefficients λ and their names.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..model.markets import Markets, matchings_of
 from ..model.matching import Matching
-from ..model.shocks import Shocks
+from ..model.shocks import Shocks, Sum
 from .rendering import Layout, Row, Table
 
 _STATISTICS = {"log_likelihood": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
@@ -47,6 +47,8 @@ def describe(shocks: Shocks) -> str:
 
 def family(shocks: Shocks) -> str:
     """The name of a distribution, without its parameters."""
+    if isinstance(shocks, Sum):
+        return " + ".join(map(family, shocks.parts))
     return describe(shocks).partition("(")[0].rpartition("<locals>.")[2]
 
 
