@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 import io
 import json
 import zipfile
@@ -24,6 +25,12 @@ class Uniform(tm.Shocks):
         return self.width * jax.random.uniform(key, (n_partners + 1,))
 
 
+def state(record):
+    """Its attributes by name, less those that it only caches."""
+    cached = [k for k, v in vars(type(record)).items() if isinstance(v, functools.cached_property)]
+    return {name: vars(record)[name] for name in sorted(vars(record)) if name not in cached}
+
+
 def assert_same(found, wanted):
     if isinstance(wanted, np.ndarray | jax.Array):
         np.testing.assert_array_equal(found, np.asarray(wanted), strict=True)
@@ -35,7 +42,9 @@ def assert_same(found, wanted):
         pd.testing.assert_frame_equal(found, wanted, check_exact=True)
     elif dataclasses.is_dataclass(wanted) or isinstance(wanted, tm.Matching):
         assert type(found) is type(wanted)
-        assert_same(vars(found), vars(wanted))
+        assert_same(state(found), state(wanted))
+    elif isinstance(wanted, tm.Markets):
+        assert_same((found.names, dict(found)), (wanted.names, dict(wanted)))
     elif isinstance(wanted, Mapping):
         assert_same(list(found.items()), list(wanted.items()))
     elif isinstance(wanted, list | tuple):
@@ -203,8 +212,8 @@ def test_foreign_missing_and_newer_files_are_refused(path):
         with pytest.raises(tm.InputError, match="not a result saved by"):
             tm.load(foreign)
     tm.save(matching(), path)
-    rewrite(path, "result.json", lambda text: json.dumps({**json.loads(text), "version": 2}))
-    with pytest.raises(tm.InputError, match=r"version 2.*upgrade"):
+    rewrite(path, "result.json", lambda text: json.dumps({**json.loads(text), "version": 99}))
+    with pytest.raises(tm.InputError, match=r"version 99.*upgrade"):
         tm.load(path)
 
 

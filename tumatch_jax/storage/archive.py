@@ -13,34 +13,34 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..model.matching import Matching
 from ..model.shocks import Shocks, ShocksLike, both_sides
+from ..model.shocks.base import parts_of
 from ..model.shocks.free import free_parameters, substitute
-from ..results.equilibrium import Equilibrium
 from ..results.fit import Fit
 from ..results.tables import describe, family
 from ..support import atomic, inputs
 from ..support.errors import InputError
-from .values import UnsavedShocks, decode, encode
+from .records import RESULTS, UnsavedShocks
+from .values import VERSION, decode, encode
 
 FORMAT = "tumatch-jax"
-VERSION = 1
 _DOCUMENT = "result.json"
 
 
-def save(result: Equilibrium | Fit | Matching, path: str | os.PathLike[str]) -> None:
+def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a result to one file, whole or not at all. The usual suffix is `.tumatch`.
 
-    The file holds every field, and so the seed, draws, scheme, shocks and software versions. Of
-    your own `Shocks` class it holds only a description.
+    It takes an `Equilibrium`, a `Fit`, a `Matching` or `Markets`. The file holds every field, and
+    so the seed, draws, scheme, shocks and software versions. Of your own `Shocks` class it holds
+    only a description.
     """
-    if not isinstance(result, Equilibrium | Fit | Matching):
+    if not isinstance(result, tuple(RESULTS.values())):
         raise InputError(
             f"result is a {type(result).__name__}; call tm.save(result, path) "
-            "with an Equilibrium, a Fit or a Matching"
+            f"with one of these: {', '.join(RESULTS)}"
         )
-    content, arrays = encode(result)
-    document = {"format": FORMAT, "version": VERSION, "written_by": __version__, "result": content}
+    content, arrays, version = encode(result)
+    document = {"format": FORMAT, "version": version, "written_by": __version__, "result": content}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(_DOCUMENT, json.dumps(document, indent=1, allow_nan=False))
@@ -51,7 +51,7 @@ def save(result: Equilibrium | Fit | Matching, path: str | os.PathLike[str]) -> 
 
 
 def load(path: str | os.PathLike[str], shocks: ShocksLike | None = None) -> Any:
-    """Read the `Equilibrium`, `Fit` or `Matching` that `save` wrote. Nothing in it is evaluated.
+    """Read the result that `save` wrote. Nothing in it is evaluated.
 
     Args:
         shocks: for a result made with your own `Shocks` class, the shocks as you passed them
@@ -90,10 +90,10 @@ def _read(content: bytes, path: object) -> Any:
         return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
 
     try:
-        if version != VERSION:
+        if version not in range(1, VERSION + 1):
             raise ValueError(f"its version is {version!r}")
         result = decode(document["result"], read_array)
-        if not isinstance(result, Equilibrium | Fit | Matching):
+        if not isinstance(result, tuple(RESULTS.values())):
             raise ValueError("it holds no result")
     except Exception as error:
         raise _damaged(path, error) from error
@@ -104,16 +104,20 @@ def _damaged(path: object, error: Exception) -> InputError:
     return InputError(f"{path} is truncated or damaged ({error}); copy it again or save it anew")
 
 
+def _lacks_code(shocks: Shocks) -> bool:
+    return any(isinstance(part, UnsavedShocks) for part in parts_of(shocks))
+
+
 def _with_shocks(result: Any, shocks: ShocksLike, path: object) -> Any:
     """The result with the user's own distributions in place of their descriptions."""
     settings = getattr(result, "settings", {})
     saved = result.specification if isinstance(result, Fit) else settings.get("shocks", ())
-    if not any(isinstance(side, UnsavedShocks) for side in saved):
+    if not any(map(_lacks_code, saved)):
         raise InputError(f"{path} uses no Shocks class of your own; leave out shocks=")
     sides = []
     for old, new in zip(saved, both_sides(shocks), strict=True):
         # A pair is taken whole, since a marker may tie a built-in side to the user's own.
-        keep = isinstance(shocks, Shocks) and not isinstance(old, UnsavedShocks)
+        keep = isinstance(shocks, Shocks) and not _lacks_code(old)
         sides.append(old if keep else _checked(new, old, path))
     pair = both_sides(sides)
     if not isinstance(result, Fit):
@@ -130,7 +134,7 @@ def _with_shocks(result: Any, shocks: ShocksLike, path: object) -> Any:
 
 def _checked(new: Shocks, old: Shocks, path: object) -> Shocks:
     message = f"shocks is {describe(new)}, but {path} was made with {describe(old)}"
-    if family(new) != family(old):
+    if [*map(family, parts_of(new))] != [*map(family, parts_of(old))]:
         raise InputError(f"{message}; pass the same class")
     # Only a warning: how a parameter prints may change with the version of NumPy or JAX.
     if len({re.sub(r" at 0x\w+", "", describe(side)) for side in (new, old)}) > 1:

@@ -1,10 +1,9 @@
 """Results as JSON values and numeric arrays, and back. docs/results.md defines the format.
 
-A file can name only the kinds listed here, so reading one never imports or runs anything.
+A file can name only the kinds here and in `records`, so reading one never imports or runs anything.
 Files already written must stay readable: add kinds and optional fields, and change none.
 """
 
-import dataclasses
 import datetime
 import math
 from collections.abc import Callable, Mapping
@@ -14,46 +13,14 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..model.matching import Matching, labelled_matching
-from ..model.shocks import AttributeShocks, Free, Logit, NestedLogit, Probit, Shocks
-from ..model.shocks.free import Multiple, free_parameters
-from ..results.equilibrium import Assignment, Equilibrium
-from ..results.fit import ChiSquaredTest, Fit
+from ..model.matching import Matching
+from ..model.shocks import Free, Shocks
+from ..model.shocks.free import free_parameters
 from ..results.tables import describe
 from ..support.errors import InputError
+from .records import KINDS, RECORDS, is_version_1, restored, stored_fields
 
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class UnsavedShocks(Shocks):
-    """Stands for a user's own distribution, whose code a file does not hold."""
-
-    description: str
-    markers: list[Any]  # its free parameters, so that the fit's count of them still holds
-
-    def draw(self, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
-        raise InputError(
-            f"the shocks {self.description} are your own class, which a saved file only describes; "
-            "to draw from them, pass them in: tm.load(path, shocks=...)"
-        )
-
-    def __repr__(self) -> str:
-        return self.description
-
-
-_RECORDS: dict[str, Any] = {
-    "Equilibrium": Equilibrium,
-    "Assignment": Assignment,
-    "Fit": Fit,
-    "ChiSquaredTest": ChiSquaredTest,
-    "Logit": Logit,
-    "NestedLogit": NestedLogit,
-    "Probit": Probit,
-    "AttributeShocks": AttributeShocks,
-    "Multiple": Multiple,
-    "UnsavedShocks": UnsavedShocks,
-}
-_KINDS = {record: kind for kind, record in _RECORDS.items()}
-_MATCHING = ("couples", "x_singles", "y_singles", "x_labels", "y_labels", "has_singles")
+VERSION = 2
 
 
 def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
@@ -66,8 +33,6 @@ def _frame(columns: pd.Index, index: pd.Index, values: list[pd.Index]) -> pd.Dat
 
 
 _BUILDERS: dict[str, Callable[..., Any]] = {
-    **_RECORDS,
-    "Matching": labelled_matching,
     "float": lambda text: float(text),
     "tuple": lambda items: tuple(items),
     "dict": lambda items: dict(items),
@@ -113,14 +78,16 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
     def column(series: pd.Series) -> pd.Index:
         return pd.Index(series, dtype=series.dtype, tupleize_cols=False)
 
-    if type(value) in _KINDS:
-        return _KINDS[type(value)], _fields(value)
+    if type(value) in KINDS:
+        return KINDS[type(value)], stored_fields(value)
     match value:
         case Shocks():
             markers = [parameter.marker for parameter in free_parameters((value, value))]
             return "UnsavedShocks", {"description": describe(value), "markers": markers}
-        case Matching():
-            return "Matching", {name: getattr(value, name) for name in _MATCHING}
+        case Matching():  # a user's subclass
+            return "Matching", stored_fields(value)
+        case _ if type(value).__module__.startswith("tumatch_jax."):
+            pass  # a named tuple of ours would come back as a bare one
         case float():
             return "float", {"text": str(value)}
         case tuple():
@@ -147,16 +114,14 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
     )
 
 
-def _fields(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
-def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
-    """A JSON value, and the arrays that it names."""
+def encode(result: Any) -> tuple[Any, dict[str, np.ndarray], int]:
+    """A JSON value, the arrays that it names, and the oldest version that can hold it."""
+    version = 1
     arrays: dict[str, np.ndarray] = {}
     markers: dict[Free, int] = {}
 
     def visit(value: Any) -> Any:
+        nonlocal version
         if isinstance(value, np.number | np.bool_ | np.str_):
             value = value.item()
         if value is None or value is pd.NA or value is pd.NaT:
@@ -169,13 +134,15 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray]]:
             name = f"{len(arrays)}.npy"
             arrays[name] = np.asarray(value)
             return {"kind": "array", "file": name}
-        if isinstance(value, Free):
-            kind, parts = "Free", {"id": markers.setdefault(value, len(markers)), **_fields(value)}
-        else:
-            kind, parts = _parts(value)
+        kind, parts = _parts(value)
+        if kind == "Free":
+            parts = {"id": markers.setdefault(value, len(markers)), **parts}
+        if kind in RECORDS and not is_version_1(kind, parts):
+            version = VERSION
         return {"kind": kind, **{name: visit(part) for name, part in parts.items()}}
 
-    return visit(result), arrays
+    content = visit(result)
+    return content, arrays, version
 
 
 def decode(content: Any, read_array: Callable[[str], np.ndarray]) -> Any:
@@ -194,6 +161,8 @@ def decode(content: Any, read_array: Callable[[str], np.ndarray]) -> Any:
         if kind == "Free":
             identity = parts.pop("id")  # one object in two places is one parameter
             return markers.setdefault(identity, Free(**parts))
+        if kind in RECORDS:
+            return restored(kind, parts)
         if kind not in _BUILDERS:
             raise ValueError(f"it holds the unknown kind {kind!r}")
         return _BUILDERS[kind](**parts)

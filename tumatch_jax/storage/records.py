@@ -1,0 +1,143 @@
+"""The package's own classes that a file may hold, and which of their fields it holds.
+
+To store another dataclass or named tuple, add its line to `RESULTS` or `_PARTS`, a row to the table
+in docs/results.md, and a file to tests/fixtures. The name on the left is the stored `kind`: it
+stays, even if the class is renamed. A field added to a stored class needs a default.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..model.design import Block
+from ..model.markets import Markets
+from ..model.matching import Matching, labelled_matching
+from ..model.shocks import (
+    AttributeShocks,
+    Free,
+    Logit,
+    NeighbourShocks,
+    NestedLogit,
+    Probit,
+    Shocks,
+    Sum,
+)
+from ..model.shocks.expressions import Expression
+from ..model.shocks.free import Multiple
+from ..results.equilibrium import Assignment, Equilibrium
+from ..results.fit import ChiSquaredTest, Fit
+from ..support import inputs
+from ..support.errors import InputError
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class UnsavedShocks(Shocks):
+    """Stands for a user's own distribution, whose code a file does not hold."""
+
+    description: str
+    markers: list[Any]  # its free parameters, so that the fit's count of them still holds
+
+    def draw(self, key: jax.Array, own_type: jax.Array, n_partners: int) -> jax.Array:
+        raise InputError(
+            f"the shocks {self.description} are your own class, which a saved file only describes; "
+            "to draw from them, pass them in: tm.load(path, shocks=...)"
+        )
+
+    def __repr__(self) -> str:
+        return self.description
+
+
+# What `save` takes and `load` returns.
+RESULTS: dict[str, type] = {
+    "Equilibrium": Equilibrium,
+    "Fit": Fit,
+    "Matching": Matching,
+    "Markets": Markets,
+}
+_PARTS: dict[str, type] = {
+    "Assignment": Assignment,
+    "Block": Block,
+    "ChiSquaredTest": ChiSquaredTest,
+    "Logit": Logit,
+    "NestedLogit": NestedLogit,
+    "Probit": Probit,
+    "AttributeShocks": AttributeShocks,
+    "NeighbourShocks": NeighbourShocks,
+    "Sum": Sum,
+    "UnsavedShocks": UnsavedShocks,
+    "Free": Free,
+    "Multiple": Multiple,
+    "Expression": Expression,
+}
+RECORDS = RESULTS | _PARTS
+KINDS = {record: kind for kind, record in RECORDS.items()}
+
+# All that a reader of version 1 knows, so this never changes.
+_VERSION_1 = {
+    "Equilibrium": "value matching surplus transfers u v x_utility y_utility gap infeasibility "
+    "method x_assignment y_assignment timings history settings",
+    "Fit": "params names covariance simulation_errors data fitted basis transfers shocks "
+    "specification value gap method sampling sample_size shock_params shock_names draws seed "
+    "scheme statistics test notes timings history settings",
+    "Matching": "couples x_singles y_singles x_labels y_labels has_singles",
+    "Assignment": "types choices weights split_individuals split_choices split_masses",
+    "ChiSquaredTest": "statistic df p_value",
+    "Logit": "scale",
+    "NestedLogit": "nests rho scale",
+    "Probit": "scale cov loadings",
+    "AttributeShocks": "attributes scales residual",
+    "UnsavedShocks": "description markers",
+    "Free": "id start name lower upper",
+    "Multiple": "factor pattern",
+}
+_DECLARED = ("forbidden", "unreported", "variances", "notes")
+
+
+def is_version_1(kind: str, fields: dict[str, Any]) -> bool:
+    return kind in _VERSION_1 and fields.keys() <= set(_VERSION_1[kind].split())
+
+
+def stored_fields(record: Any) -> dict[str, Any]:
+    """Its fields, less those that version 1 lacks for its kind and that hold their defaults."""
+    if isinstance(record, Markets):
+        return {"matchings": dict(record), "names": record.names}
+    if isinstance(record, tuple):
+        return record._asdict()  # type: ignore[attr-defined]
+    if isinstance(record, Matching):
+        kind, names = "Matching", [*_VERSION_1["Matching"].split(), *_DECLARED]
+        defaults = {name: getattr(Matching, name) for name in _DECLARED}
+    else:
+        kind, fields = KINDS[type(record)], dataclasses.fields(record)
+        names = [field.name for field in fields]
+        defaults = {
+            f.name: f.default if f.default_factory is dataclasses.MISSING else f.default_factory()
+            for f in fields
+        }
+    always = _VERSION_1[kind].split() if kind in _VERSION_1 else names
+    values = {name: getattr(record, name) for name in names}
+    return {k: v for k, v in values.items() if k in always or not _is_default(v, defaults[k])}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    if type(value) is not type(default):
+        return False
+    if isinstance(default, np.ndarray):
+        return np.array_equal(value, default)
+    return not value if default in ((), [], {}) else bool(value == default)
+
+
+def restored(kind: str, fields: dict[str, Any]) -> Any:
+    """The inverse of `stored_fields`."""
+    if kind != "Matching":
+        return RECORDS[kind](**fields)
+    matching = labelled_matching(**{k: v for k, v in fields.items() if k not in _DECLARED})
+    # Not through `declare`, which holds data to rules that a model's matching need not meet.
+    for name in (name for name in _DECLARED if name in fields):
+        value = fields[name]
+        table = value.couples if name == "variances" else value
+        if name != "notes" and table.shape != matching.couples.shape:
+            raise ValueError(f"a matching's {name} has the shape {table.shape}")
+        setattr(matching, name, inputs.frozen(value) if isinstance(value, np.ndarray) else value)
+    return matching
