@@ -3,6 +3,16 @@
 Each draws on `ax`, or on a new figure, and returns the axes: `ax.figure.savefig("plot.pdf")`.
 """
 
+from .reports.market_plots import decomposition, sorting
 from .reports.plots import coefficients, convergence, logit_check, matching, residuals, surplus
 
-__all__ = ["coefficients", "convergence", "logit_check", "matching", "residuals", "surplus"]
+__all__ = [
+    "coefficients",
+    "convergence",
+    "decomposition",
+    "logit_check",
+    "matching",
+    "residuals",
+    "sorting",
+    "surplus",
+]

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ..model.matching import Matching
+from ..model.sampling import samplings_of
 from ..results.equilibrium import Equilibrium
-from ..results.fit import Fit
+from ..results.fit import Fit, one_market
 from ..results.tables import count, type_names
-from ..support import inputs
 from ..support.errors import InputError, import_extra
 from .side_by_side import named_fits
 
@@ -43,6 +43,7 @@ def surplus(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
     """A heat map of the systematic surplus. Forbidden pairs are grey."""
     mu, norm = _matching_of(result), _matplotlib("colors").Normalize()
     title = "Estimated surplus" if isinstance(result, Fit) else "Surplus"
+    result = one_market(result) if isinstance(result, Fit) else result
     return _heat_map(ax, result.surplus, mu, "viridis", norm, title, "surplus", "forbidden")
 
 
@@ -52,13 +53,18 @@ def residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
     It shows 2(√observed - √fitted), with counts scaled to `fit.sample_size`. Unlike Pearson's
     residual this is finite in cells that the fit leaves empty. Beyond ±2 a cell fits poorly.
     """
-    inputs.instance(fit, "fit", Fit)
-    sampled = fit.sample_size / fit.data.households
+    fit = one_market(fit)
+    units = samplings_of(fit.data, "households", None if fit.data.variances else fit.sample_size)[
+        0
+    ][0].units
+    sampled = 1 / units[: fit.data.couples.size].reshape(fit.data.couples.shape)
     values = 2 * (np.sqrt(sampled * fit.data.couples) - np.sqrt(sampled * fit.fitted.couples))
+    if fit.data.unreported is not None:
+        values[fit.data.unreported] = np.nan
     # The floor keeps a good fit pale.
-    norm = _matplotlib("colors").CenteredNorm(0, max(np.abs(values).max(), 3))
+    norm = _matplotlib("colors").CenteredNorm(0, max(np.nanmax(np.abs(values)), 3))
     unit = "2(√observed − √fitted)"
-    return _heat_map(ax, values, fit.data, "RdBu_r", norm, "Residuals", unit, "")
+    return _heat_map(ax, values, fit.data, "RdBu_r", norm, "Residuals", unit, "unreported")
 
 
 def coefficients(
@@ -86,7 +92,8 @@ def coefficients(
 
 def convergence(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
     """The options in play at each step of the solver, and those that pricing added."""
-    _matching_of(result)
+    if not isinstance(result, Fit):
+        _matching_of(result)
     history = [{**step, "number": k} for k, step in enumerate(result.history, 1)]
     steps = {
         phase: [step for step in history if step.get("phase") == phase]
@@ -94,8 +101,8 @@ def convergence(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
     }
     if not steps["master"]:
         raise InputError(
-            "result is in closed form and has no steps to plot; pass one from tm.solve or "
-            "tm.estimate"
+            "result is in closed form or pooled, and has no steps to plot; pass one from tm.solve, "
+            "or from tm.estimate on one market"
         )
     ax = _axes(ax, (6.4, 4.2))
     series = (
@@ -125,7 +132,7 @@ def convergence(result: Equilibrium | Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def logit_check(check: Any, ax: "Axes | None" = None) -> "Axes":
-    """Simulated against closed-form counts of each kind of household, from `tm.logit.check`."""
+    """Simulated against large-market counts of each kind of household, from a `check`."""
     if not isinstance(getattr(check, "expected", None), Matching):
         raise InputError(f"check is a {type(check).__name__}; pass the result of tm.logit.check")
     ax = _axes(ax, (5.2, 5))
@@ -145,9 +152,12 @@ def logit_check(check: Any, ax: "Axes | None" = None) -> "Axes":
     limits = -1e-3 * most, 1.1 * most
     ax.set_xticks(ticks, [*map(count, ticks)])
     ax.set_yticks(ticks, [*map(count, ticks)])
-    ax.set(xlim=limits, ylim=limits, xlabel="closed form", ylabel="simulated")
+    ax.set(
+        xlim=limits, ylim=limits, xlabel=check.reference.removeprefix("the "), ylabel="simulated"
+    )
     verdict = "passed" if check.passed else "failed"
-    ax.set_title(f"Logit check {verdict} (p = {check.p_value:.2g})")
+    name = "Logit check" if "closed" in check.reference else "Check"
+    ax.set_title(f"{name} {verdict} (p = {check.p_value:.2g})")
     ax.legend(loc="upper left")
     return ax
 
@@ -167,7 +177,7 @@ def _axes(ax: "Axes | None", size: tuple[float, float]) -> "Axes":
 def _matching_of(result: Any) -> Matching:
     if not isinstance(result, Equilibrium | Fit):
         raise InputError(f"result is a {type(result).__name__}; pass a tm.Equilibrium or a tm.Fit")
-    return result.fitted if isinstance(result, Fit) else result.matching
+    return one_market(result, "result").fitted if isinstance(result, Fit) else result.matching
 
 
 def _literal(text: str, width: int = 28) -> str:
@@ -178,7 +188,7 @@ def _literal(text: str, width: int = 28) -> str:
 def _label_axis(axis: Any, labels: pd.Index, side: str) -> None:
     ticks = range(0, len(labels), math.ceil(len(labels) / _MOST_TICKS))
     names = type_names(labels[list(ticks)])
-    crowded = side == "y" and len(names) * (1 + max(map(len, names))) > 60
+    crowded = axis.axis_name == "x" and len(names) * (1 + max(map(len, names))) > 60
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     axis.set_ticks(ticks, [*map(_literal, names)], fontsize="small", **slant)
     attributes = ", ".join(str(name) for name in labels.names if name is not None)

@@ -1,7 +1,7 @@
 """How tables write numbers, types, shocks and the facts of a market."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -27,7 +27,7 @@ def count(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1000 or float(value).is_integer() else f"{value:.4g}"
 
 
-def type_names(labels: pd.Index) -> list[str]:
+def type_names(labels: Iterable[Any]) -> list[str]:
     """One text per type; several attributes are joined by commas."""
     return [", ".join(map(str, t)) if isinstance(t, tuple) else str(t) for t in labels]
 

@@ -1,0 +1,134 @@
+"""Split the change between two markets into what populations and what the surplus did."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..model.markets import Markets
+from ..model.matching import Matching
+from ..results.fit import Fit, check_level, interval_frame
+from ..results.markets import Decomposition
+from ..support import inputs
+from ..support.errors import InputError
+from ..support.threads import one_blas_thread
+from .outcomes import Outcomes, by_outcome, outcomes, state_at, std_errors
+from .sorting import weighted_diagonal
+
+_OVERALL = ("couples", "x_marriage_rate", "y_marriage_rate", "sorting", "x_utility", "y_utility")
+# Weights on (surplus, populations) = (old, old), (old, new), (new, old) and (new, new).
+_PARTS = {
+    "before": (1, 0, 0, 0),
+    "after": (0, 0, 0, 1),
+    "change": (-1, 0, 0, 1),
+    "populations": (-0.5, 0.5, -0.5, 0.5),
+    "surplus": (-0.5, -0.5, 0.5, 0.5),
+}
+
+
+@one_blas_thread
+def decompose(fit: Fit, before: Any, after: Any, *, level: float = 0.95) -> Decomposition:
+    """The fitted change from one market to another, by cause.
+
+    The model is solved under each market's surplus with each market's populations. Each part is
+    the mean over the two orders of making the changes, so the two add up to the whole. Intervals
+    are those of `counterfactual`.
+
+    Args:
+        fit: a fit to `Markets`.
+        before, after: the keys of two markets with the same types.
+    """
+    inputs.instance(fit, "fit", Fit)
+    check_level(level)
+    if not isinstance(fit.data, Markets):
+        raise InputError("fit has one market; fit a tm.Markets, and pass that whole fit")
+    views = fit[before], fit[after]
+    data = views[0].data
+    if data.has_singles != views[1].data.has_singles:
+        raise InputError("only one of the two markets has singles; leave them out of both")
+    found = []
+    for tastes in views:
+        for people in views:
+            state = state_at(mixed := _with_surplus_of(tastes, people))
+            rows = _order(people.data, data)
+            parts = _with_overall(outcomes(mixed, state), state.matching)
+            found.append(Outcomes(*(part[rows] for part in parts)))
+    frames = {}
+    for name, weights in _PARTS.items():
+        values, *slopes = (
+            sum(weight * part for weight, part in zip(weights, parts, strict=True) if weight)
+            for parts in zip(*found, strict=True)
+        )
+        errors = np.where(np.isnan(values), np.nan, std_errors(fit, *slopes))
+        frames[name] = interval_frame(values, errors, level, pd.RangeIndex(len(errors)))
+    frame = pd.concat(frames, axis=1)
+    tables = by_outcome(frame, data)
+    del tables["total"]
+    overall = frame.iloc[-len(_OVERALL) :].set_axis(pd.Index(_OVERALL, name="outcome"))
+    overall = overall if data.has_singles else overall.loc[["couples", "sorting"]]
+    return Decomposition(before, after, overall, level=level, notes=_notes(*views), **tables)
+
+
+def _type_orders(given: Matching, wanted: Matching) -> list[np.ndarray]:
+    orders = []
+    for side in ("x_labels", "y_labels"):
+        ours, theirs = (getattr(mu, side).to_flat_index() for mu in (given, wanted))
+        if len(unshared := [t for t in (*ours, *theirs) if t not in ours or t not in theirs]):
+            raise InputError(
+                f"the {side[0]} types {inputs.listed(unshared)} are in only one of the two markets, "
+                "so the other has no surplus for them; band or select types so that both agree"
+            )
+        orders.append(ours.get_indexer(theirs))
+    return orders
+
+
+def _with_surplus_of(tastes: Fit, people: Fit) -> Fit:
+    """The view `people`, with its random numbers, under the surplus of the view `tastes`."""
+    cells = np.ix_(*_type_orders(tastes.data, people.data))
+    counts = people.data if people.data.unreported is None else people.fitted
+    # Only its margins are used, so it may have couples where the other market forbids them.
+    data = copy.copy(counts)
+    data.forbidden = None if tastes.data.forbidden is None else tastes.data.forbidden[cells]
+    return dataclasses.replace(people, data=data, basis=tastes.basis[cells])
+
+
+def _order(given: Matching, wanted: Matching) -> np.ndarray:
+    """The rows of outcomes over `given`'s types, in the order of `wanted`'s."""
+    xs, ys = _type_orders(given, wanted)
+    cells, types = (xs[:, None] * len(ys) + ys).ravel(), np.append(xs, len(xs) + ys)
+    end = len(cells) + 2 * len(types)
+    rest = np.arange(end, end + 1 + len(_OVERALL))
+    return np.concatenate([cells, len(cells) + types, len(cells) + len(types) + types, rest])
+
+
+def _with_overall(found: Outcomes, mu: Matching) -> Outcomes:
+    """The outcomes, then those of `_OVERALL`."""
+    cells, types = mu.couples.size, sum(mu.couples.shape)
+    index, slopes = weighted_diagonal(mu.couples, mu.x_labels, mu.y_labels)
+    weights = np.zeros((len(_OVERALL), len(found.values)))
+    weights[:3, -1] = 1, 1 / mu.n.sum(), 1 / mu.m.sum()
+    weights[3, :cells] = slopes.ravel()
+    weights[4, cells + types : cells + types + len(mu.n)] = mu.n / mu.n.sum()
+    weights[5, -1 - len(mu.m) : -1] = mu.m / mu.m.sum()
+    parts = [np.concatenate([part, weights @ np.nan_to_num(part)]) for part in found]
+    parts[0][len(found.values) + 3] = index
+    return Outcomes(*parts)
+
+
+def _notes(before: Fit, after: Fit) -> tuple[str, ...]:
+    xs, ys = _type_orders(after.data, before.data)
+    people = np.append(before.data.n, before.data.m), np.append(after.data.n[xs], after.data.m[ys])
+    notes = []
+    if np.array_equal(before.surplus, after.surplus[np.ix_(xs, ys)]):
+        notes.append(
+            "The basis gives both markets the same surplus, so all change is put down to the "
+            "populations. Interact it with the markets' variables to let the surplus change."
+        )
+    if ((people[0] > 0) != (people[1] > 0)).any():
+        notes.append(
+            "Some types have people in only one of the markets. In the other, their surplus is "
+            "what the basis extrapolates."
+        )
+    return tuple(notes)
