@@ -179,8 +179,9 @@ def _selected(
     def judge(table: Table, column: str, name: str, rule: Any, rows: Any) -> list[np.ndarray]:
         """The rows that fail a rule by their value, and those that fail it for lack of one."""
         blank = conditions.absent(table, column, conditions.entry(missing, column, name))
-        is_test = isinstance(rule, slice) or callable(rule)
-        failed = rows & ~conditions.meets(table, column, rule, rows & ~(blank & is_test))
+        failed = rows & ~conditions.meets(
+            table, column, rule, rows & ~(blank & conditions.is_test(rule))
+        )
         return [failed & ~blank, failed & blank]
 
     # Rules on the household come first, so that faults in other years' rows do not matter.

@@ -86,10 +86,11 @@ def arrange(
     shared, result = common_order(declared), []
     for k, labels in enumerate(sides):
         is_text = isinstance(labels[0], str)
+        own = (bands or sorted_bands(labels)) if is_text else []
         if stated is not None:
             orders = [list(stated)]
         else:
-            choices = [shared if lend or declared[k] else None, declared[k], bands * is_text]
+            choices = [shared if lend or declared[k] else None, declared[k], own]
             orders = [list(order) for order in choices if order]
         for order in orders:
             spelled = _in_spelling(order, labels, texts)
@@ -99,7 +100,7 @@ def arrange(
             if stated is not None:
                 raise unstated(k, next(label for label in labels if label in lacking))
         else:
-            place = {band: k for k, band in enumerate(bands if is_text else ())}
+            place = {band: k for k, band in enumerate(own)}
             ranking = sorted(labels, key=lambda label: (place.get(label, np.inf), natural(label)))
             result.append(Levels(ranking, False))
     return result

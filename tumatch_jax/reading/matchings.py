@@ -1,8 +1,10 @@
 """Cross-tables of couples with their singles or margins."""
 
 import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..model.matching import Matching
@@ -10,10 +12,12 @@ from ..support import inputs
 from ..support.errors import InputError
 from . import type_labels
 from .cell_values import is_total
+from .declared_cells import declared_cells
 from .files.opening import Source, read_sheet
 from .model_inputs import read_vector
 from .wide import type_lists
 from .wide.margins import CrossTable
+from .wide.ranking import ranked_axes
 
 
 def read_matching(
@@ -24,6 +28,11 @@ def read_matching(
     x: Any = None,
     y: Any = None,
     blank: float | None = None,
+    suppressed: Any = None,
+    forbidden: Any = None,
+    unreported: Any = None,
+    variances: Any = None,
+    order: Mapping[str, Sequence[Any]] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | int | None = None,
@@ -38,7 +47,13 @@ def read_matching(
             `singles=False` declares couples-only data.
         x, y: the names of the attributes down the side and across the top; `y` is `x` by default.
         blank: the count in a blank cell. Without it a blank is an error, unless a total shows that
-            it is zero.
+            it is zero, or the cell is forbidden or unreported.
+        suppressed: what stands in place of a count that was withheld, such as "x" or ["..", "<5"].
+            Those cells are unreported.
+        forbidden, unreported: as in `Matching`.
+        variances: the counts' sampling variances: a table laid out like `source`, or a tuple of
+            that table and the singles' variances, in one source or one for each side.
+        order: the levels of some attributes from lowest to highest. Types keep the table's order.
         encoding, decimal, sheet: as in `read_households`. "book.xlsx#Singles" also names a sheet.
 
     >>> table = pd.DataFrame([[3, 1, 5], [0, 2, 4], [6, 7, 0]], *[["a", "b", "single"]] * 2)
@@ -50,24 +65,19 @@ def read_matching(
     if singles is True or isinstance(margins, bool):
         raise InputError("singles or margins is a bool; only singles=False means something")
     kind, given = ("singles", singles) if margins is None else ("margins", margins)
-    table = CrossTable.read(read_sheet(source, "source", encoding, decimal, sheet), x, y)
-    name = table.body.name
-    pair = list(given) if isinstance(given, tuple | list) and len(given) == 2 else None
-    # The x side's singles stand in a column, the y side's in a row.
-    column, row = (
-        table.find(axis, label) for axis, label in zip((1, 0), pair or [given] * 2, strict=True)
+    options = {"encoding": encoding, "decimal": decimal}
+    table = CrossTable.read(read_sheet(source, "source", sheet=sheet, **options), x, y, suppressed)
+    name, passed = table.body.name, None if given is None or given is False else kind
+    claimed = _claimed(table, given, passed)
+    xs, ys = table.labels(claimed)
+    people = (
+        [] if passed is None else _people(table, given, kind, claimed, (xs, ys), blank, options)
     )
-    table.refuse_unclaimed(row, column)
-    if (
-        kind == "singles"
-        and any(is_total(label) for label in pair or [given] if isinstance(label, str))
-        and (row, column) != (None, None)
-    ):
-        raise InputError(
-            f"{name}: {given!r} is a total; if it counts everyone, pass it as margins="
-        )
-    couples = table.types(row, column, kind == "singles", blank, counts=True)
-    xs, ys = couples.axes
+    xs, ys = ranked_axes(table.axes, [side.index for side in people] or [xs, ys], order)
+    forbidden, unreported = declared_cells(xs, ys, forbidden, unreported)
+    unreported = unreported | (table.withheld[table.inner(claimed)] & ~forbidden)
+    couples = pd.DataFrame(table.couples(claimed, passed, blank, forbidden, unreported), xs, ys)
+    counts = [side.to_numpy() for side in people]
     if given is None:
         raise InputError(
             f"{name} holds couples; say who else there is with singles= (the unmatched) or "
@@ -75,33 +85,82 @@ def read_matching(
         )
     if singles is False:
         table.refuse_bare_totals()
-        return Matching(couples)
-    if pair is None and row is None and column is None:
-        sides: list[Any] = type_lists.two_columns(
-            read_sheet(given, kind, encoding, decimal), xs, ys
+    if kind == "margins" and unreported.any():
+        raise InputError(
+            f"{name}: margins less the reported couples would count the unreported ones as "
+            "singles; give the singles themselves instead"
         )
+    matching = Matching(couples, *counts) if margins is None else _of_margins(couples, counts, name)
+    if variances is not None and not isinstance(variances, Matching):
+        inside = given if kind == "singles" and None not in claimed else None
+        variances = _variances(variances, matching, inside, (x, y, suppressed or ()), options)
+    if forbidden.any() or unreported.any() or variances is not None:
+        try:
+            return matching.declare(
+                forbidden=forbidden if forbidden.any() else None,
+                unreported=unreported if unreported.any() else None,
+                variances=variances,
+            )
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+    return matching
+
+
+def _pair(given: Any) -> list[Any] | None:
+    return list(given) if isinstance(given, tuple | list) and len(given) == 2 else None
+
+
+def _claimed(table: CrossTable, given: Any, passed: str | None) -> tuple[int | None, ...]:
+    """The table's own row (y side) and column (x side) of singles or margins."""
+    labels = _pair(given) or [given] * 2
+    claimed = table.find(0, labels[1]), table.find(1, labels[0])
+    table.refuse_unclaimed(claimed, passed)
+    if (
+        passed == "singles"
+        and any(is_total(label) for label in labels if isinstance(label, str))
+        and claimed != (None, None)
+    ):
+        raise InputError(
+            f"{table.body.name}: {given!r} is a total; if it counts everyone, pass it as margins="
+        )
+    return claimed
+
+
+def _people(
+    table: CrossTable,
+    given: Any,
+    kind: str,
+    claimed: tuple[int | None, ...],
+    labels: tuple[pd.Index, pd.Index],
+    blank: float | None,
+    options: dict[str, Any],
+) -> list[pd.Series]:
+    """Each side's singles or margins in the table's order. They label a plain table's types."""
+    name, pair = table.body.name, _pair(given)
+    if pair is None and claimed == (None, None):
+        sides: list[Any] = type_lists.two_columns(read_sheet(given, kind, **options), *labels)
         pair = [given] * 2
-    elif pair is None and (row is None or column is None):
-        lacking = "row" if row is None else "column"
+    elif pair is None and None in claimed:
+        lacking = "row" if claimed[0] is None else "column"
         raise InputError(
             f"{name} has no {lacking} {given!r}; give {kind} as a pair (x side, y side)"
         )
     else:
         pair, sides = pair or [name] * 2, []
-        for axis, (line, part) in enumerate(zip((column, row), pair, strict=True)):
+        for axis, (line, part) in enumerate(zip(claimed[::-1], pair, strict=True)):
             if line is not None:
-                sides.append(table.line(axis, line, (row, column)[axis], blank))
+                sides.append(table.line(axis, line, claimed[axis], blank))
                 pair[axis] = name
             elif isinstance(part, str | os.PathLike | pd.DataFrame | pd.Series):
-                like = couples.axes[axis] if table.axes[axis].names else None
-                sides.append(read_vector(part, kind, like=like, encoding=encoding, decimal=decimal))
+                like = labels[axis] if table.axes[axis].names else None
+                sides.append(read_vector(part, kind, like=like, **options))
             else:
                 sides.append(pd.Series(part) if isinstance(part, dict) else part)
 
-    indexes, people = [], []
+    people = []
     for axis, (side, part) in enumerate(zip(sides, pair, strict=True)):
         file = f" in {part}" if isinstance(part, str | os.PathLike) else ""
-        where, index = f"the {'xy'[axis]} side's {kind}{file}", couples.axes[axis]
+        where, index = f"the {'xy'[axis]} side's {kind}{file}", labels[axis]
         if isinstance(part, pd.Series) and not isinstance(side, pd.Series):
             side = pd.Series(side)  # its labels are 0, 1, ...
         if (
@@ -112,11 +171,11 @@ def read_matching(
             index = side.index if len(side) == len(index) else index
         elif isinstance(side, pd.Series):
             side = side.set_axis(type_labels.spelled_as(side.index, index))
-        indexes.append(index)
         people.append(pd.Series(inputs.counts(side, where, index), index))
-    couples = couples.set_axis(indexes[0]).set_axis(indexes[1], axis=1)
-    if kind == "singles":
-        return Matching(couples, *people)
+    return people
+
+
+def _of_margins(couples: pd.DataFrame, people: list[np.ndarray], name: str) -> Matching:
     try:
         matching = Matching.from_margins(couples, *people)
     except InputError as error:
@@ -127,3 +186,35 @@ def read_matching(
             "singles too, or pass singles=False for couples-only data"
         )
     return matching
+
+
+def _variances(
+    given: Any, data: Matching, inside: Any, layout: tuple[Any, ...], options: dict[str, Any]
+) -> tuple[Any, ...]:
+    """As `Matching` takes them. `inside` labels the singles, if the main table holds them."""
+    source, *rest = given if isinstance(given, tuple) and given else (given,)
+    singles = tuple(rest) if len(rest) > 1 else rest[0] if rest else inside
+    if len(rest) > 2 or (singles is not None) != data.has_singles:
+        wanted = (
+            "a tuple (couples, x side's singles, y side's)" if data.has_singles else "one table"
+        )
+        raise InputError(f"variances must be {wanted}, since the counts are")
+    if not isinstance(source, str | os.PathLike | pd.DataFrame):
+        source = pd.DataFrame(inputs.aligned(source, "variances", data.x_labels, data.y_labels))
+        layout = None, None, ()
+    table = CrossTable.read(read_sheet(source, "variances", **options), *layout)
+    claimed = _claimed(table, singles, "variances")
+    xs, ys = labels = table.labels(claimed)
+    none = np.zeros((len(xs), len(ys)), dtype=bool)
+    couples = table.couples(claimed, "singles", 0, none, none)
+    people = (
+        [] if singles is None else _people(table, singles, "variances", claimed, labels, 0, options)
+    )
+    own = (data.x_labels, data.y_labels)
+    axes = [
+        like
+        if isinstance(found, pd.RangeIndex) and len(found) == len(like)
+        else type_labels.spelled_as(found, like)
+        for found, like in zip([side.index for side in people] or labels, own, strict=True)
+    ]
+    return pd.DataFrame(couples, *axes), *map(pd.Series.set_axis, people, axes)

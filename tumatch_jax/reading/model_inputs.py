@@ -22,7 +22,8 @@ def read_table(
 ) -> pd.DataFrame | np.ndarray:
     """An (X, Y) table such as a surplus: a frame if it has labels. `options` open the file."""
     table = CrossTable.read(read_sheet(source, name, **options), x, y)
-    frame = table.types(None, None, False, None, counts=False)
+    xs, ys = table.labels((None, None))
+    frame = pd.DataFrame(table.surplus(), xs, ys)
     return frame if any(axis.names for axis in table.axes) else frame.to_numpy()
 
 

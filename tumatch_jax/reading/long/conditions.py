@@ -47,10 +47,15 @@ def marked_values(table: Table, name: str, marks: Any) -> np.ndarray:
     return chosen
 
 
+def is_test(condition: Any) -> bool:
+    """Whether a condition is a slice or a function, which a missing value never meets."""
+    return isinstance(condition, slice) or callable(condition)
+
+
 def meets(table: Table, name: str, condition: Any, rows: np.ndarray) -> np.ndarray:
     """Which of the `rows` hold a value, one of a list, one in a slice, or one a function likes."""
     column = table[name]
-    if not isinstance(condition, slice) and not callable(condition):
+    if not is_test(condition):
         return marked_values(table, name, condition)[column.codes] & rows
     chosen, used = np.zeros(len(column.values), dtype=bool), column[rows].used()
     spelled, numbers = meanings(table, name), quantities(table, name)

@@ -1,7 +1,7 @@
 """Find the title, the labels and the numbers in a cross-table or a list of values."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
@@ -21,9 +21,10 @@ from ..cell_values import (
     tidy,
 )
 from ..files.grid import Sheet
-from ..files.opening import has_row_labels
+from ..files.opening import declared_order, has_row_labels
+from .banners import text_columns, without_banners
 
-_NAME_THEM = "pass x= and y=, the names of the attributes down the side and across the top"
+_EDGES = {"x": "down the side", "y": "across the top"}
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,11 @@ class Axis:
 
     sheet: Sheet
     names: list[str | None]
+    argument: str | None = None  # x or y, if that could name the attributes but was not passed
+    declared: list[list[Any] | None] = field(default_factory=list)  # a frame's orders of levels
+
+    def layout_error(self, sign: str) -> InputError:
+        return layout_error(self.sheet, sign, self.argument)
 
     def index(self, kept: np.ndarray) -> pd.Index:
         sheet, names = self.sheet[kept], self.names
@@ -41,7 +47,9 @@ class Axis:
             return pd.RangeIndex(len(sheet))
         if "\ufffd" in str(names):
             raise sheet.error(0, f"{names} has an unreadable name")
-        if not sheet.filled.all():
+        if (blank := (~sheet.filled).any(1).sum()) > 1:
+            raise self.layout_error(f"{blank} of the {len(sheet)} labels along one edge are blank")
+        if blank:
             raise sheet.error((~sheet.filled).any(1).argmax(), "a label is blank; fill it in")
         parts = [tidy(cell).split("|") for cell in sheet.cells[:, 0]]
         if sheet.cells.shape[1] == 1 and {len(part) for part in parts} == {len(parts[0])} != {1}:
@@ -51,17 +59,28 @@ class Axis:
             )
             names = names if len(names) == len(parts[0]) else [None] * len(parts[0])
         if len(names) != sheet.cells.shape[1]:
-            raise sheet.error(0, f"the labels do not have the {len(names)} attributes named")
+            found = sheet.cells.shape[1]
+            raise self.layout_error(f"{names} are named, but the labels have {found} parts")
         levels = type_labels.respell([type_labels.read_levels(sheet, k) for k in range(len(names))])
         index = type_labels.make_index(levels, names)
         if index.has_duplicates:
             row = index.duplicated().argmax()
-            raise sheet.error(
-                row,
-                f"the label {index[[row]].tolist()[0]!r} is repeated; give each type one label, "
-                f"or for several attributes {_NAME_THEM}",
-            )
+            cause = f"the label {index[[row]].tolist()[0]!r} is repeated"
+            if index.duplicated().sum() > 1:
+                raise self.layout_error(f"{cause}, and so are others")
+            raise sheet.error(row, f"{cause}; give each type one label{_or_name(self.argument)}")
         return index
+
+
+def layout_error(sheet: Sheet, sign: str, argument: str | None) -> InputError:
+    return InputError(
+        f"{sheet.name} has a layout that cannot be read: {sign}. Keep one header row and one "
+        f"label column for each attribute, and only numbers inside{_or_name(argument)}"
+    )
+
+
+def _or_name(argument: str | None) -> str:
+    return f", or name the attributes {_EDGES[argument]} with {argument}=" if argument else ""
 
 
 def cross_table(sheet: Sheet, x: Any = None, y: Any = None) -> tuple[Sheet, Axis, Axis]:
@@ -71,7 +90,10 @@ def cross_table(sheet: Sheet, x: Any = None, y: Any = None) -> tuple[Sheet, Axis
     if sheet.frame is not None:
         body, down, across = _declared(sheet, sheet.frame, x_names)
     else:
-        body, down, across = _found(trimmed(sheet), x_names, y_names)
+        sheet = without_banners(trimmed(sheet), len(x_names or ()), len(y_names or ()))
+        body, down, across = _found(sheet, x_names, y_names)
+    down = replace(down, argument="x" if x is None else None)
+    across = replace(across, argument="y" if y is None else None)
     if not body.cells.size:
         raise InputError(f"{sheet.name} has no table of numbers; check that it is the right file")
     for axis, names in ((down, x_names), (across, y_names)):
@@ -160,14 +182,20 @@ def _declared(sheet: Sheet, frame: pd.DataFrame, x: list[str] | None) -> tuple[S
         else [type_labels.attribute_name(name, "y") for name in columns.names]
     )
     x_names = [type_labels.attribute_name(name, "x") for name in header[:left]]
-    down = Axis(replace(body, cells=body.cells[:, :left]), x_names)
-    return replace(body, cells=body.cells[:, left:]), down, Axis(across, y_names)
+    down = Axis(
+        replace(body, cells=body.cells[:, :left]),
+        x_names,
+        None,
+        [*map(sheet.orders.get, range(left))],
+    )
+    orders = [declared_order(columns.get_level_values(k)) for k in range(columns.nlevels)]
+    return replace(body, cells=body.cells[:, left:]), down, Axis(across, y_names, None, orders)
 
 
 def _declared_label_columns(sheet: Sheet, x: list[str] | None) -> int:
     """How many leading columns hold the labels of a frame that has none in its index."""
     header, cells = sheet.cells[0], sheet.cells[1:]
-    left = _text_columns(cells)
+    left = text_columns(cells)
     if x and not _is_compound(cells):
         named = key(type_labels.attribute_name(header[0], "x")) == key(x[0])
         return len(x) if left or named else 0
@@ -190,8 +218,12 @@ def _found(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[Shee
     if plain and (x or y):
         raise sheet.error(0, "the table has no labels to name; leave x= and y= out")
     top, left, below = (0, 0, 0) if plain else _edges(sheet, x, y)
+    if below >= len(sheet) > 1 or left >= cells.shape[1] > 1:
+        raise layout_error(sheet, "nothing is left beside the labels", None if x else "x")
     body = sheet[below:]
     corner = [tidy(cell) for cell in cells[below - 1, :left]] if below else []
+    if top > 1 and set(map(key, corner)) & set(map(key, cells[: top - 1, left:].flat)) - {""}:
+        raise layout_error(sheet, f"it has fewer header rows than the {top} attributes", None)
     y_names: list[Any] = [None] * top
     if below > top:  # pandas names each header row beside it
         y_names = [next(filter(None, map(tidy, row[:left])), None) for row in cells[:top]]
@@ -230,7 +262,7 @@ def _refuse_unclear_edges(sheet: Sheet) -> None:
         raise sheet.error(
             0,
             "the numbers in the first row or column may be labels or values; correct the first "
-            f"cell of a plain table, or label both edges and {_NAME_THEM}",
+            f"cell of a plain table{_or_name('x')}",
         )
 
 
@@ -243,7 +275,7 @@ def _edges(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[int,
         named = filled[row, :left].all() and all(map(is_text, cells[row, :left]))
         if row > 1 and left < cells.shape[1] and named and _repeats(cells[0, left:]):
             return row, left, row + 1
-    left = max(1, int(filled[0].argmax()), _text_columns(cells[len(sheet) // 2 :]))
+    left = max(1, int(filled[0].argmax()), text_columns(cells[len(sheet) // 2 :]))
     if x and not _is_compound(cells[len(sheet) // 2 :]):
         left = len(x)
     if y and not _is_compound(cells[:1, left:].T):
@@ -267,12 +299,6 @@ def _repeats(row: np.ndarray) -> bool:
 
 def _is_compound(cells: np.ndarray) -> bool:
     return bool(cells.size) and any("|" in tidy(cell) for cell in cells[:, 0])
-
-
-def _text_columns(cells: np.ndarray) -> int:
-    """How many columns there are up to the last that holds text and no number."""
-    text = each(is_text, cells).any(0) & ~each(lambda cell: bool(readings(cell)), cells).any(0)
-    return int(np.flatnonzero(np.asarray(text)[:-1]).max(initial=-1)) + 1
 
 
 def unmerged(cells: np.ndarray) -> np.ndarray:

@@ -41,10 +41,11 @@ def value_columns(
         or (left and tidy(cells[0, -1]) == "0" and column_key(cells[0, 0]) in attributes)
     )
     if left and not headed and not each(is_text, cells[:, :left]).any():
+        commas = "" if sheet.decimal else ", or pass decimal=',' if its commas are decimal marks"
         raise sheet.error(
             0,
             f"it has {cells.shape[1]} columns of numbers where {count} would do; add a header if "
-            "the first are labels, or pass decimal=',' if its commas are decimal marks",
+            f"the first are labels{commas}",
         )
     header = [tidy(cell) if headed else "" for cell in cells[0]]
     body = sheet[1:] if headed else sheet
