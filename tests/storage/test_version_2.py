@@ -3,6 +3,7 @@ import json
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import tumatch_jax as tm
@@ -103,3 +104,34 @@ def test_nothing_of_ours_is_saved_as_less_than_it_is(path):
     }
     with pytest.raises(tm.InputError, match="cannot save Design"):
         tm.save(made_up_fit(settings={"design": Design((), [], ())}), path)
+
+
+def test_a_saved_pooled_fit_still_loads_and_serves_its_markets(path):
+    fit = round_trip(tm.load(FOLDER / "pooled_fit_v2.tumatch"), path)
+    assert fit.data.names == ("year",) and fit[1970].surplus[0, 2] == -np.inf
+    for year in (1970, 1980):
+        mu = fit[year].fitted
+        ratios = mu.couples**2 / np.outer(mu.x_singles, mu.y_singles)
+        assert np.exp(fit[year].surplus) == pytest.approx(ratios)  # Choo and Siow's formula
+    assert round_trip(fit[1980], path).summary() == fit[1980].summary()
+
+
+def test_saved_continuous_results_still_load(path):
+    affinity = round_trip(tm.load(FOLDER / "affinity_v2.tumatch"), path)
+    assert affinity.matrix.loc["skill", "risk"] > 0 and affinity.rank_test(0).p_value < 0.01
+    wages = round_trip(tm.load(FOLDER / "wages_v2.tumatch"), path)
+    assert wages.wages.to_numpy() == pytest.approx(version2.records()["wage"])
+    assert len(wages.to_frame()) == len(wages.params)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("estimate", [version2.pooled_fit, version2.affinity, version2.wage_fit])
+def test_fresh_results_survive_whole(estimate, path):
+    result = estimate()
+    assert round_trip(result, path).summary() == result.summary()
+
+
+def test_a_series_keeps_its_name(path):
+    shocks = tm.Logit(pd.Series([1.0, 2, 3], name=("scale", 1)))
+    round_trip(made_up_fit(shocks=(shocks, shocks)), path)
+    assert document(path)["version"] == 2

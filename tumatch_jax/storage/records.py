@@ -26,6 +26,8 @@ from ..model.shocks import (
 )
 from ..model.shocks.expressions import Expression
 from ..model.shocks.free import Multiple
+from ..results.continuous_affinity import Affinity
+from ..results.continuous_wages import WageFit
 from ..results.equilibrium import Assignment, Equilibrium
 from ..results.fit import ChiSquaredTest, Fit
 from ..support import inputs
@@ -55,6 +57,8 @@ RESULTS: dict[str, type] = {
     "Fit": Fit,
     "Matching": Matching,
     "Markets": Markets,
+    "Affinity": Affinity,
+    "WageFit": WageFit,
 }
 _PARTS: dict[str, type] = {
     "Assignment": Assignment,

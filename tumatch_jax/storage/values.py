@@ -47,7 +47,7 @@ _BUILDERS: dict[str, Callable[..., Any]] = {
     "categorical_index": lambda codes, categories, ordered, name: pd.CategoricalIndex(
         pd.Categorical.from_codes(codes, categories, ordered), name=name
     ),
-    "series": lambda values, index: pd.Series(values, index),
+    "series": lambda values, index, name=None: pd.Series(values, index).rename(name),
     "frame": _frame,
 }
 
@@ -104,7 +104,8 @@ def _parts(value: Any) -> tuple[str, dict[str, Any]]:
         case pd.Index() | pd.api.extensions.ExtensionArray():
             return _index_parts(value if isinstance(value, pd.Index) else pd.Index(value))
         case pd.Series():
-            return "series", {"values": column(value), "index": value.index}
+            name = {} if value.name is None else {"name": value.name}
+            return "series", {"values": column(value), "index": value.index, **name}
         case pd.DataFrame():
             values = [column(series) for _, series in value.items()]
             return "frame", {"columns": value.columns, "index": value.index, "values": values}
@@ -137,7 +138,8 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray], int]:
         kind, parts = _parts(value)
         if kind == "Free":
             parts = {"id": markers.setdefault(value, len(markers)), **parts}
-        if kind in RECORDS and not is_version_1(kind, parts):
+        is_named_series = kind == "series" and "name" in parts
+        if is_named_series or (kind in RECORDS and not is_version_1(kind, parts)):
             version = VERSION
         return {"kind": kind, **{name: visit(part) for name, part in parts.items()}}
 

@@ -75,11 +75,15 @@ class Symbolic:
     )
     __array__ = __iter__ = _refusal(
         "go into an array or a loop; pass a plain list or dict such as [Free(0.5), 1.0], or "
-        "multiply an array by it"
+        "multiply an array by it (for `frame @ ...`, write `frame.to_numpy() @ ...`)"
     )
     __xor__ = __rxor__ = _refusal("take ^; write a power as **")
     __round__ = __floordiv__ = __rfloordiv__ = __mod__ = __rmod__ = _refusal(
         f"be rounded, which is not smooth; {_CURE}"
+    )
+
+    sum = mean = dot = reshape = ravel = clip = astype = to_numpy = _refusal(
+        f"take the methods of an array; {_CURE}"
     )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *operands: Any, **options: Any) -> Any:
@@ -238,7 +242,7 @@ def _checked(operation: str, operands: list[Any], axes: tuple[pd.Index, ...]) ->
     except ValueError:
         raise InputError(f"{problem}; give them shapes that NumPy could combine") from None
     if axes and shape != tuple(map(len, axes)):
-        raise InputError(f"{problem} and keep their labels; use .to_numpy() on the labelled one")
+        raise InputError(f"{problem} and keep their labels; drop them first, with .to_numpy()")
     return expression
 
 

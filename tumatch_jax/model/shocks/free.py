@@ -26,8 +26,8 @@ class Free(Symbolic):
     Put it in place of a number, alone or inside a list or dict: `NestedLogit(nests, Free(0.7))`.
     One object used twice is one parameter. Outside estimation it means `start`.
 
-    It takes part in `+ - * / ** @`, indexing and NumPy's smooth ufuncs, and pandas labels are kept:
-    `Logit(np.exp(Free(0.0) * ages))`, `Probit(cov=Free(0.5) ** gaps)`.
+    It takes part in `+ - * / ** @`, indexing and NumPy's common ufuncs (not `jax.numpy`'s), and
+    pandas labels are kept: `Logit(np.exp(Free(0.0) * ages))`, `Probit(cov=Free(0.5) ** gaps)`.
 
     Args:
         start: where the search begins.
@@ -150,6 +150,13 @@ def _replace(value: Any, number: Callable[[Free], Any]) -> Any:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         changes = {name: _replace(old, number) for name, old in fields.items() if any(_uses(old))}
         return dataclasses.replace(value, **changes) if changes else value
+    if isinstance(value, pd.Series | pd.DataFrame):
+        cells = value.to_numpy()
+        if cells.dtype.hasobject and is_symbolic(cells.ravel().tolist()):
+            raise InputError(
+                "Free cannot stand inside a Series or a DataFrame; pass a dict such as "
+                '{"a": Free(0.5), "b": 1.0}, or multiply the table by it'
+            )
     if isinstance(value, Mapping):
         return {key: _replace(item, number) for key, item in value.items()}
     if isinstance(value, list | tuple):
