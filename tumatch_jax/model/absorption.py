@@ -26,7 +26,7 @@ def spare_columns(
     """(K,) each: the columns for levels that do not exist, and those that main effects absorb."""
     absent, absorbed = np.zeros(size, bool), np.zeros(size, bool)
     absorb = absorb and not all(matching.has_singles for matching in matchings)
-    if not roles or not (absorb or any(role.has_gaps for role in roles.values())):
+    if not roles or not (absorb or any(role.gaps for role in roles.values())):
         return absent, absorbed
     views = [View(open_cells(matching)) for matching in matchings]
     net = net_views(matchings, views) if absorb else views
@@ -36,13 +36,15 @@ def spare_columns(
         families.setdefault(role.family, []).append(column)
 
     for members in map(np.array, families.values()):
-        gaps = np.array([roles[column].has_gaps for column in members])
+        gaps = np.array([roles[column].gaps for column in members])
         if not (absorb or gaps.any()):
             continue
         part, units = selected(blocks, members, size), lengths[members]
         spare = dependences(part, net, units).redundant
         collinear = dependences(part, views, units).redundant if absorb and len(spare) else spare
-        absent[members[collinear[gaps[collinear]]]] = True
+        terms = np.array([roles[column].precedence[0] for column in members[collinear]], int)
+        explained = np.bincount(terms)[terms] <= gaps[collinear]
+        absent[members[collinear[explained]]] = True
         absorbed[members[np.setdiff1d(spare, collinear)]] = True
         if absorb and len(collinear):
             additive = column_lengths(part, net, len(members)) < RANK_TOLERANCE * units

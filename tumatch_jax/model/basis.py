@@ -1,5 +1,6 @@
 """The basis φ of a linear surplus Φ = φλ, from arrays, named tables or formulas."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,11 +12,11 @@ from ..support.errors import InputError
 from .absorption import spare_columns
 from .blocks import Block
 from .formulas import Formula, Role, evaluate_formula
-from .formulas.cells import Cells, Population, pooled_cells
+from .formulas.cells import Cells, Pool, Population
+from .formulas.columns import SMALLER_BASIS
 from .markets import Markets, matchings_of
 from .matching import Matching, open_cells
 
-_CURE = "use fewer columns or fewer types; tm.large.surplus gives a free surplus with no basis"
 _WORKING_COPIES = 5  # of the largest block, while the identification check factorises it
 
 _Part = tuple[np.ndarray, Sequence[str]]  # one market's (X, Y, k) table and its k names
@@ -42,15 +43,15 @@ def make_basis(formula: str | Formula, data: Matching | Markets) -> pd.DataFrame
     ['Intercept', 'I((x - y) ** 2)']
     """
     matchings = matchings_of(data)
-    cells = _cells(data, range(len(matchings)))
-    index = cells.index()
-    columns = evaluate_formula(formula, cells)
+    pool = _pool(data)
+    index = pool.labels()
+    columns = evaluate_formula(formula, pool.cells(range(len(matchings))))
     matrix, names = columns.matrix, np.array(columns.names, object)
-    if len(matchings) > 1 and any(role.has_gaps for role in columns.roles):
+    if len(matchings) > 1 and any(role.gaps for role in columns.roles):
         _, blocks, roles, _ = lay_out(formula, data)
         absent = spare_columns(matchings, blocks, roles, len(names), absorb=False)[0]
         matrix, names = matrix[:, np.flatnonzero(~absent)], names[~absent]
-    memory.require(8 * len(index) * len(names), f"a frame of {len(names):,} columns", _CURE)
+    memory.require(8 * len(index) * len(names), f"a frame of {len(names):,} columns", SMALLER_BASIS)
     return pd.DataFrame(matrix.toarray(), index=index, columns=list(names), copy=False)
 
 
@@ -69,21 +70,23 @@ def lay_out(basis: Any, data: Matching | Markets) -> Layout:
         if isinstance(item, str | Formula):
             users.setdefault(item, []).append(market)
 
+    pool = _pool(data) if users else None
     parts: dict[int, _Part] = {}
-    position: dict[str, int] = {}
     roles: dict[str, Role] = {}
+    position: dict[str, int] = {}
     notes: list[str] = []
-    plain: set[str] = set()
+    from_tables: set[str] = set()
     for market, (item, matching) in enumerate(zip(given, matchings, strict=True)):
         names: Sequence[str] = ()
-        if not isinstance(item, str | Formula):
+        if pool is None or not isinstance(item, str | Formula):
             parts[market] = _, names = _given_table(item, matching, titles[market])
-            plain.update(names)
+            from_tables.update(names)
         elif market not in parts:
-            made, made_roles, made_notes = _formula_tables(item, data, users[item])
+            cells = pool.cells(users[item])
+            made, made_roles, made_notes = _formula_tables(item, cells, matchings, users[item])
             parts |= made
             names = list(made_roles)
-            roles |= made_roles
+            roles = made_roles | roles
             notes += made_notes
         for name in names:
             position.setdefault(name, len(position))
@@ -95,7 +98,7 @@ def lay_out(basis: Any, data: Matching | Markets) -> Layout:
         columns = np.array([position[name] for name in names], int)
         ordered = (np.diff(columns) > 0).all()
         blocks.append(Block(table if ordered else table[..., columns.argsort()], np.sort(columns)))
-    by_column = {position[name]: role for name, role in roles.items() if name not in plain}
+    by_column = {position[name]: role for name, role in roles.items() if name not in from_tables}
     return Layout(tuple(position), blocks, by_column, tuple(dict.fromkeys(notes)))
 
 
@@ -118,24 +121,22 @@ def _by_market(basis: Any, data: Matching | Markets) -> tuple[list[Any], list[st
     return [basis[key] for key in data], [f"basis[{key!r}]" for key in data]
 
 
-def _cells(data: Matching | Markets, users: Sequence[int]) -> Cells:
-    """The pairs of types of the whole pool. Only those of the markets `users` must have values."""
+def _pool(data: Matching | Markets) -> Pool:
     keys: list[dict[str, Any]] = [{}]
     if isinstance(data, Markets):
         several = len(data.names) > 1
         keys = [dict(zip(data.names, key if several else [key], strict=True)) for key in data]
-    populations, wanted = [], set(users)
-    for market, (key, m) in enumerate(zip(keys, matchings_of(data), strict=True)):
+    populations = []
+    for key, m in zip(keys, matchings_of(data), strict=True):
         allowed = np.ones(m.couples.shape, bool) if m.forbidden is None else ~m.forbidden
-        masks = allowed & (market in wanted), open_cells(m) & (market in wanted)
-        populations.append(Population(m.x_labels, m.y_labels, key, *masks, m.n, m.m, m.couples))
-    return pooled_cells(populations, users)
+        labels = m.x_labels, m.y_labels, key
+        populations.append(Population(*labels, allowed, open_cells(m), m.n, m.m, m.couples))
+    return Pool(populations)
 
 
 def _formula_tables(
-    formula: str | Formula, data: Matching | Markets, users: Sequence[int]
+    formula: str | Formula, cells: Cells, matchings: Sequence[Matching], users: Sequence[int]
 ) -> tuple[dict[int, _Part], dict[str, Role], tuple[str, ...]]:
-    matchings, cells = matchings_of(data), _cells(data, users)
     columns = evaluate_formula(formula, cells)
     names, matrix = np.array(columns.names, object), columns.matrix
     pieces = {market: matrix[cells.rows[market]] for market in users}
@@ -154,7 +155,7 @@ def _formula_tables(
 
 def _require_memory(sizes: Sequence[int], columns: int, held: bool = False) -> None:
     size = 8 * ((not held) * sum(sizes) + _WORKING_COPIES * max(sizes))
-    memory.require(size, f"checking a basis of {columns:,} columns", _CURE)
+    memory.require(size, f"checking a basis of {columns:,} columns", SMALLER_BASIS)
 
 
 def _given_table(basis: Any, data: Matching, title: str) -> _Part:
@@ -192,4 +193,4 @@ def _checked(part: _Part, data: Matching, title: str, pooled: bool) -> _Part:
         inputs.refuse(~np.isfinite(table), table, title, cure, *axes)
     if not pooled or (acting := table.any(axis=(0, 1))).all():
         return table, names
-    return table.compress(acting, axis=-1), [names[k] for k in np.flatnonzero(acting)]
+    return table.compress(acting, axis=-1), list(itertools.compress(names, np.asarray(acting)))

@@ -4,17 +4,20 @@ A column that acts in one market only is eliminated inside that market. Only the
 meet in one system, so the work grows linearly with the number of markets.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from scipy.linalg import lapack
 
 from .effects import MainEffects
 
 RANK_TOLERANCE = 1e-10  # on columns of length 1
 _PANEL = 128
+
+_Entries = tuple[np.ndarray, np.ndarray, np.ndarray]  # a sparse matrix's rows, columns and values
 
 
 class Block(NamedTuple):
@@ -69,11 +72,12 @@ def dependences(blocks: Sequence[Block], views: Sequence[View], lengths: np.ndar
     size, units = len(lengths), np.where(lengths > 0, lengths, 1)
     is_shared = np.bincount(np.concatenate([b.columns for b in blocks]), minlength=size) != 1
     shared = np.flatnonzero(is_shared)
-    redundant, pieces, couplings = [], [], []
+    redundant, couplings = [], []
+    pieces: list[_Entries] = []
     triangle, waiting, found = np.zeros((0, len(shared))), [], 0
     for (table, columns), view in zip(blocks, views, strict=True):
         order = np.argsort(is_shared[columns], kind="stable")
-        columns, own = columns[order], np.count_nonzero(~is_shared[columns])
+        columns, own = columns[order], int(np.sum(~is_shared[columns]))
         kept, weights, rest = _eliminate(view.rows(table)[:, order] / units[columns], own)
         pivots, dropped = columns[:own][kept], columns[:own][~kept]
         numbers = found + np.arange(len(dropped))
@@ -83,11 +87,11 @@ def dependences(blocks: Sequence[Block], views: Sequence[View], lengths: np.ndar
         pieces += [_entries(-weights[:, : len(dropped)], pivots, numbers)]
         couplings.append((pivots, columns[own:], weights[:, len(dropped) :]))
         if rest.size:
-            rest = np.linalg.qr(rest, mode="r")
+            rest = _triangle(rest)
             waiting.append(np.zeros((len(rest), len(shared))))
             waiting[-1][:, np.searchsorted(shared, columns[own:])] = rest
         if sum(map(len, waiting)) > 2 * len(shared):
-            triangle, waiting = np.linalg.qr(np.vstack([triangle, *waiting]), mode="r"), []
+            triangle, waiting = _triangle(np.vstack([triangle, *waiting])), []
 
     kept, weights, _ = _eliminate(np.vstack([triangle, *waiting]), len(shared))
     if count := np.count_nonzero(~kept):
@@ -105,7 +109,12 @@ def dependences(blocks: Sequence[Block], views: Sequence[View], lengths: np.ndar
     return Dependences(np.sort(np.concatenate(redundant)), directions)
 
 
-def _entries(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> Iterable[np.ndarray]:
+def _triangle(matrix: np.ndarray) -> np.ndarray:
+    """As few rows as give the columns the same lengths and angles."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
+def _entries(matrix: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> _Entries:
     i, j = np.nonzero(np.abs(matrix) > 1e-13)
     return rows[i], columns[j], matrix[i, j]
 
@@ -123,11 +132,9 @@ def _eliminate(
         panel = matrix[rank:, start : min(start + _PANEL, count)]
         chosen = _independent(panel, tolerance)
         if len(chosen):
-            (reflectors, scales), _ = scipy.linalg.qr(panel[:, chosen], mode="raw")
-            rest = np.asfortranarray(matrix[rank:, start:])
-            matrix[rank:, start:] = scipy.linalg.lapack.dormqr(
-                "L", "T", reflectors, scales, rest, 64 * (rest.shape[1] + 65), overwrite_c=True
-            )[0]
+            reflectors, factor, _ = lapack.dgeqrt(len(chosen), panel[:, chosen])
+            rest = matrix[rank:, start:]
+            rest[...] = lapack.dgemqrt(reflectors, factor, rest, "L", "T")[0]
             kept[start + chosen] = True
             rank += len(chosen)
     others = np.concatenate([np.flatnonzero(~kept), np.arange(count, matrix.shape[1])])
@@ -142,7 +149,7 @@ def _independent(panel: np.ndarray, tolerance: float) -> np.ndarray:
     chosen = np.flatnonzero(np.linalg.norm(panel, axis=0) > tolerance)
     triangle = panel[:, chosen]
     while len(chosen):
-        triangle = np.linalg.qr(triangle, mode="r")
+        triangle = _triangle(triangle)
         weak = np.flatnonzero(np.abs(triangle.diagonal()) <= tolerance)
         if not len(weak):
             return chosen[: len(triangle)]

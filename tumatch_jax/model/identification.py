@@ -12,7 +12,7 @@ from .blocks import Block, View, column_lengths, dependences
 from .effects import MainEffects
 from .markets import Markets, matchings_of
 from .matching import Matching, open_cells, reported_cells
-from .recession import observed_view, unbounded_columns
+from .recession import informative_cells, observed_view, unbounded_columns
 
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)  # a few roundings, as in n / n.sum()
 
@@ -54,8 +54,9 @@ def check_pool(data: Matching | Markets, blocks: Sequence[Block], names: Sequenc
         f"people{', forbidden and unreported cells aside' if declared else ''}); drop them",
     )
     if not all(matching.has_singles for matching in matchings):
+        informative = [View(informative_cells(matching)) for matching in matchings]
         refuse(
-            dependences(blocks, net_views(matchings, reported), lengths).redundant,
+            dependences(blocks, net_views(matchings, informative), lengths).redundant,
             "couples-only data cannot identify basis columns {}: alone or with earlier columns "
             "they are a function of x plus a function of y, which does not change who marries "
             "whom; drop them, or give the singles",

@@ -19,6 +19,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+import scipy.sparse.csgraph
 
 from ..support.errors import SolveError
 from .blocks import Block, View
@@ -26,6 +27,19 @@ from .effects import MainEffects
 from .matching import Matching, reported_cells
 
 _ROWS_AT_ONCE = 5000
+_ROWS_PER_UNKNOWN = 4
+
+
+def informative_cells(data: Matching) -> np.ndarray:
+    """(X, Y) the reported cells, less those that the margins keep empty whatever the surplus."""
+    cells = reported_cells(data)
+    if data.has_singles or (data.forbidden is None and data.unreported is None):
+        return cells
+    # A cell can gain couples only along a cycle whose other steps alternately lose and gain some.
+    gains, losses = scipy.sparse.csr_array(cells), scipy.sparse.csr_array(data.couples.T > 0)
+    graph = scipy.sparse.bmat([[None, gains], [losses, None]])
+    cycles = scipy.sparse.csgraph.connected_components(graph, connection="strong")[1]
+    return cells & (cycles[: len(cells), None] == cycles[len(cells) :])
 
 
 def observed_view(data: Matching) -> View:
@@ -53,7 +67,7 @@ def unbounded_columns(
     slacks = scipy.sparse.hstack([by_direction.multiply(1 / units), by_shift], format="csr")
     slacks = slacks[np.flatnonzero(np.diff(slacks.indptr))]
     point = _strictly_inside(slacks)
-    if point is None or np.abs(point[:count]).max() < 1e-7:
+    if point is None:
         return np.zeros(0, int)
     escape = np.abs(directions @ (point[:count] / units))
     return np.flatnonzero(escape > 1e-6 * escape.max())
@@ -78,7 +92,7 @@ def _slacks(
     signs = np.where(members < len(data.n), 1.0, -1.0)
     shifts = scipy.sparse.csr_array((signs, (members, groups[members])), (types, groups.max() + 1))
 
-    xs, ys = np.nonzero(reported_cells(data) & ~view.cells)
+    xs, ys = np.nonzero(informative_cells(data) & ~view.cells)
     none_single = np.concatenate([data.x_singles, data.y_singles]) == 0
     signed = np.flatnonzero(data.has_singles & none_single & (np.concatenate([data.n, data.m]) > 0))
     values = np.vstack([-surplus[xs, ys], effects[signed]])
@@ -99,7 +113,7 @@ def _strictly_inside(slacks: scipy.sparse.csr_array) -> np.ndarray | None:
     the rows and adds those that its answer breaks.
     """
     rng, (rows, unknowns) = np.random.default_rng(0), slacks.shape
-    batch = max(_ROWS_AT_ONCE, 4 * unknowns)
+    batch = max(_ROWS_AT_ONCE, _ROWS_PER_UNKNOWN * unknowns)
     total = np.asarray(slacks.sum(0)).ravel()
     chosen = np.sort(rng.permutation(rows)[:batch])
     while True:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import InputError
-from .cells import Cells, Population, pooled_cells
+from .cells import Cells, Pool, Population
 from .columns import Columns, Role, formula_columns
 from .expressions import Evaluator, blamed_on, with_powers
 from .values import kind_of, plain
@@ -45,7 +45,7 @@ def evaluate_condition(text: str | Formula, name: str, xs: pd.Index, ys: pd.Inde
     """(X, Y) the value of an expression such as "age_x < age_y". `name` is for messages."""
     condition, pairs = _as_formula(text), np.ones((len(xs), len(ys)), bool)
     nobody = np.zeros(len(xs)), np.zeros(len(ys)), np.zeros(pairs.shape)
-    cells = pooled_cells([Population(xs, ys, {}, pairs, pairs, *nobody)], [0])
+    cells = Pool([Population(xs, ys, {}, pairs, pairs, *nobody)]).cells([0])
     with blamed_on(f"{name}={condition.text!r}"):
         value = plain(Evaluator(cells, condition.names).evaluate(with_powers(condition.text)))
         if kind_of(value) == "O" or np.shape(value) != (pairs.size,):

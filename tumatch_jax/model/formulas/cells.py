@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...support import inputs, memory
 from ...support.errors import InputError
-from .values import is_number, level_key
+from .values import is_number, kind_of, level_key, plain
 
 
 class Population(NamedTuple):
@@ -35,11 +35,52 @@ class Cells(NamedTuple):
     needed: np.ndarray
     open: np.ndarray
 
-    def index(self) -> pd.MultiIndex:
-        """The rows' labels: the market's variables, then both partners' attributes."""
-        if not self.populations[0].key:
-            return inputs.cell_index(*self.populations[0][:2])
-        tables = [_labels(population) for population in self.populations]
+
+class Pool:
+    """Gives the cells on which the formula of some of the markets is evaluated."""
+
+    def __init__(self, populations: Sequence[Population]) -> None:
+        count = sum(p.needed.size for p in populations)
+        width = max(p.x_labels.nlevels + p.y_labels.nlevels + len(p.key) for p in populations)
+        what = f"a formula over {count:,} pairs of types"
+        memory.require(count * (24 * width + 100), what, "use fewer types")
+        self._populations = populations
+        self._tables = [_labels(population) for population in populations]
+        self._numeric = [
+            {name for name, values in table.items() if kind_of(plain(values)) != "O"}
+            for table in self._tables
+        ]
+        self._variables: dict[tuple[Any, ...], dict[str, pd.Series]] = {}
+
+    def cells(self, users: Sequence[int]) -> Cells:
+        """The variables that all `users` have, over every market that has the like.
+
+        The other markets help to fix levels and transforms, but need get no value.
+        """
+        tables, wanted = self._tables, set(users)
+        names = tuple(name for name in tables[users[0]] if all(name in tables[i] for i in users))
+        numeric = set(names).intersection(*(self._numeric[i] for i in users))
+        members = {
+            i: population
+            for i, population in enumerate(self._populations)
+            if tables[i].keys() >= set(names) and self._numeric[i] >= numeric
+        }
+        if (key := (names, *members)) not in self._variables:
+            self._variables[key] = {n: _variable([tables[i][n] for i in members], n) for n in names}
+        ends = itertools.accumulate((p.needed.size for p in members.values()), initial=0)
+        return Cells(
+            self._variables[key],
+            list(members.values()),
+            {i: slice(*span) for i, span in zip(members, itertools.pairwise(ends), strict=True)},
+            np.concatenate([p.needed.ravel() & (i in wanted) for i, p in members.items()]),
+            np.concatenate([p.open.ravel() & (i in wanted) for i, p in members.items()]),
+        )
+
+    def labels(self) -> pd.MultiIndex:
+        """A row per cell: the market's variables, then both partners' attributes."""
+        tables = self._tables
+        if not self._populations[0].key:
+            return inputs.cell_index(*self._populations[0][:2])
         if any(set(table) != set(tables[0]) for table in tables):
             raise InputError(
                 "data: the markets' types have different attributes, so no one frame can label "
@@ -47,26 +88,6 @@ class Cells(NamedTuple):
             )
         levels = [_joined([table[name] for table in tables]) for name in tables[0]]
         return pd.MultiIndex.from_arrays(levels, names=list(tables[0]))
-
-
-def pooled_cells(populations: Sequence[Population], users: Sequence[int]) -> Cells:
-    """The variables that all the markets `users` have, over every market that has them."""
-    count = sum(p.needed.size for p in populations)
-    width = max(p.x_labels.nlevels + p.y_labels.nlevels + len(p.key) for p in populations)
-    what = f"a formula over {count:,} pairs of types"
-    memory.require(count * (24 * width + 100), what, "use fewer types")
-    tables = [_labels(population) for population in populations]
-    names = [name for name in tables[users[0]] if all(name in tables[user] for user in users)]
-    members = [i for i, table in enumerate(tables) if all(name in table for name in names)]
-    kept = [populations[i] for i in members]
-    ends = itertools.accumulate((p.needed.size for p in kept), initial=0)
-    return Cells(
-        {name: _variable([tables[i][name] for i in members], name) for name in names},
-        kept,
-        {i: slice(*span) for i, span in zip(members, itertools.pairwise(ends), strict=True)},
-        np.concatenate([p.needed.ravel() for p in kept]),
-        np.concatenate([p.open.ravel() for p in kept]),
-    )
 
 
 def _labels(market: Population) -> dict[str, pd.Index]:
@@ -96,7 +117,7 @@ def _variable(parts: Sequence[pd.Index], name: str) -> pd.Series:
         # A top code makes one market's ages text, and its "20" is another market's 20.
         levels = [level_key(level) for level in levels]
         orders = [[level_key(level) for level in order] for order in orders]
-    if all(numbers) and not declared:
+    if all(numbers) and all(part.dtype.kind in "biuf" for part in parts):
         values = np.array(levels)
         kind = {"b": bool, "i": np.int64, "u": np.int64}.get(values.dtype.kind, np.float64)
         return pd.Series(values.astype(kind)[codes], name=name)
@@ -104,8 +125,8 @@ def _variable(parts: Sequence[pd.Index], name: str) -> pd.Series:
     present = [level for level in dict.fromkeys(levels) if level is not pd.NA and level == level]
     order = _merged(orders)
     ordered = bool(order) and set(present) <= set(order)
-    if all(numbers) and orders and not ordered:
-        order, ordered = sorted(present), True
+    if all(numbers) and not ordered and (orders or not declared):
+        order, ordered = present, True
     categories = pd.Index(order if ordered else present, tupleize_cols=False)
     number = {level: code for code, level in enumerate(order if ordered else present)}
     codes = np.array([number.get(level, -1) for level in levels])[codes]

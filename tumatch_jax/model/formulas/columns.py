@@ -16,13 +16,15 @@ from .expressions import Evaluator
 from .functions import Coded, coded
 from .values import is_categorical, is_column, is_number, kind_of, plain
 
+SMALLER_BASIS = "use fewer columns or types; tm.large.surplus gives a free surplus with no basis"
+
 
 class Role(NamedTuple):
     """Where a column stands in its formula, which decides whether it may be left out."""
 
     family: frozenset[str]  # its term's numeric factors
     precedence: tuple[int, int]  # of columns that say the same, the lowest is kept
-    has_gaps: bool  # some combination of its term's levels has no pair that can form
+    gaps: int  # the columns of its term whose combination of levels has no pair that can form
 
 
 class Columns(NamedTuple):
@@ -71,7 +73,7 @@ def formula_columns(text: str, names: Mapping[str, Any], cells: Cells) -> Column
     for number, (made, parts) in enumerate(zip(result.model_spec.structure, by_term, strict=True)):
         family = frozenset(name for name, factor in parts.items() if factor.levels is None)
         references = [f"{name}[{f.reference}]" for name, f in parts.items() if name not in family]
-        gaps = _has_gaps(list(parts.values()), cells)
+        gaps = _gaps(list(parts.values()), cells)
         for label in made.columns:
             labels.append(label)
             roles.append(Role(family, (number, sum(r in label for r in references)), gaps))
@@ -114,7 +116,7 @@ def _factor(value: Any, text: str, cells: Cells) -> _Factor:
     else:
         made = table = _numbers(content, text, cells)
     made = made if metadata is None else FactorValues(made, metadata=metadata)
-    acts = table.reshape(rows, -1).any(1)
+    acts = np.count_nonzero(table.reshape(rows, -1), axis=1) > 0
     return _Factor(made, table.size // rows, acts=acts, is_quantity=kind_of(content) != "b")
 
 
@@ -138,24 +140,31 @@ def _numbers(value: Any, text: str, cells: Cells) -> np.ndarray:
     return array
 
 
-def _has_gaps(factors: list[_Factor], cells: Cells) -> bool:
+def _gaps(factors: list[_Factor], cells: Cells) -> int:
     categorical = [factor for factor in factors if factor.levels is not None]
     if not categorical:
-        return False
+        return 0
     acts = np.logical_and.reduce([cells.open, *(f.acts for f in factors if f.acts is not None)])
     codes = [f.levels.cat.codes.to_numpy()[acts] for f in categorical if f.levels is not None]
     widths = [factor.width for factor in categorical]
-    return len(pd.unique(np.ravel_multi_index(codes, widths))) < math.prod(widths)
+    missing = math.prod(widths) - len(pd.unique(np.ravel_multi_index(codes, widths)))
+    return missing * math.prod(f.width for f in factors if f.levels is None)
 
 
 def _require_memory(terms: list[dict[str, _Factor]], cells: Cells) -> None:
     rows = len(cells.needed)
     columns = sum(math.prod(f.width for f in term.values()) for term in terms)
     per_row = sum(math.prod(f.width for f in term.values() if f.levels is None) for term in terms)
-    # One market's table is dense. In a pool that is judged later, block by block.
-    dense = 8 * rows * columns if len(cells.populations) == 1 else 0
+    # Each market's table is dense, so the largest market alone may settle it.
+    largest = max(cells.rows.values(), key=lambda span: span.stop - span.start)
+    acting = sum(
+        math.prod(
+            f.width if f.levels is None else f.levels[largest].nunique() for f in term.values()
+        )
+        for term in terms
+    )
     memory.require(
-        max(dense, 48 * rows * per_row + 2000 * columns),
+        max(8 * (largest.stop - largest.start) * acting, 48 * rows * per_row + 2000 * columns),
         f"a basis of about {columns:,} columns over {rows:,} pairs of types",
-        "use fewer columns or fewer types; tm.large.surplus gives a free surplus with no basis",
+        SMALLER_BASIS,
     )

@@ -115,12 +115,12 @@ class Evaluator:
         if getattr(function, "__is_stateful_transform__", False) and args:  # splines, polynomials
             return function(pd.Series(plain(args[0]), dtype=np.float64), *args[1:], **options)
         result = values.on_reals(function, *args, **options)
-        if is_categorical(result):
+        if is_categorical(result) or function is pd.cut:
             result = pd.Series(result)
             if complete and args:
                 self._check_complete(args[0], result)
-            if kind_of(plain(result)) != "O":  # bands labelled 1, 2, 3 are still bands
-                return result.cat.as_unordered()
+        if is_categorical(result) and kind_of(plain(result)) != "O":
+            return result.cat.as_unordered()  # bands labelled 1, 2, 3 are still bands
         return result
 
     def method(self, complete: bool, owner: Any, name: str, /, *args: Any, **options: Any) -> Any:

@@ -49,9 +49,13 @@ def plain(value: Any) -> Any:
     if not is_column(value) or value.ndim > 1:
         return value
     if is_categorical(value):
-        numeric = value.dtype.categories.dtype.kind in "biuf"
-        return pd.Series(np.asarray(value)) if numeric else value
-    return pd.Series(value).infer_objects() if value.dtype == object else value
+        numeric = kind_of(plain(value.dtype.categories)) != "O"
+        return plain(pd.Series(np.asarray(value))) if numeric else value
+    if value.dtype != object:
+        return value
+    inferred = pd.Series(value).infer_objects()
+    too_large = inferred.dtype == object and all(map(is_number, inferred))  # Python's integers
+    return inferred.astype(np.float64) if too_large else inferred
 
 
 def on_reals(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
@@ -61,6 +65,8 @@ def on_reals(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
     their names, and where floats will not do, as in indexing.
     """
     args = tuple(map(plain, args))
+    if isinstance(function, np.ufunc):
+        args = tuple(np.int64(a) if type(a) is int and abs(a) < 2**63 else a for a in args)
     options = {name: plain(value) for name, value in options.items()}
     if not any(map(_needs_floats, (*args, *options.values()))):
         return function(*args, **options)
@@ -81,6 +87,8 @@ def on_reals(function: Callable[..., Any], *args: Any, **options: Any) -> Any:
 def _needs_floats(value: Any) -> bool:
     if isinstance(value, list | tuple):
         return any(map(_needs_floats, value))
+    if isinstance(value, np.integer | np.bool_):
+        return True
     return is_column(value) and kind_of(plain(value)) != "O" and value.dtype != np.float64
 
 
@@ -94,7 +102,7 @@ def arithmetic(name: str, left: Any, right: Any) -> Any:
     """`operator.<name>`, with conditions as 0 and 1."""
     function, sides = getattr(operator, name), [plain(left), plain(right)]
     if not any(map(is_column, sides)):
-        return function(*(bool(side) if isinstance(side, np.bool_) else side for side in sides))
+        return function(*(side.item() if isinstance(side, np.generic) else side for side in sides))
     kinds = [kind_of(side) for side in sides]
     if "O" in kinds:
         if name == "add" and kinds == ["O", "O"] and not any(map(is_categorical, sides)):
