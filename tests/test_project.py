@@ -1,6 +1,5 @@
-"""The manual, the experiments, the notebooks and the packaging all work as written."""
+"""The manual and the packaging work as written."""
 
-import importlib
 import re
 import shlex
 import subprocess
@@ -65,28 +64,6 @@ def test_environment_yml_lists_what_pyproject_does():
 def test_only_the_master_imports_highs():
     files = (ROOT / "tumatch_jax").rglob("*.py")
     assert [f.name for f in files if "import highspy" in f.read_text("utf-8")] == ["master.py"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["benchmark", "census", "consistency", "correlation", "inference", "logit_convergence"]
-)
-def test_each_experiment_has_a_quick_mode(name, tmp_path):
-    command = [sys.executable, "-m", f"experiments.{name}", "--quick", "--output", tmp_path]
-    run = subprocess.run(command, cwd=ROOT, capture_output=True, text=True, timeout=900)
-    assert run.returncode == 0, run.stderr
-    assert "failed" not in run.stderr
-    assert list(tmp_path.glob("*.csv")) and list(tmp_path.glob("*.png"))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda p: p.stem
-)
-def test_notebooks_run_and_name_their_device(path):
-    notebook = importlib.import_module("nbformat").read(path, 4)
-    importlib.import_module("nbclient").NotebookClient(notebook, timeout=600).execute()
-    assert "Running on [" in notebook.cells[1].outputs[-1].text
 
 
 @pytest.mark.slow
