@@ -86,7 +86,7 @@ def _reference() -> Iterator[tuple[str, str]]:
     yield "reference/returned.rst", _page("Returned types", entries)
     lines = [
         "# Reference\n",
-        "`import tumatch_jax as tm`. Some results are of [types](returned.rst) with no name in it.",
+        "After `import tumatch_jax as tm`. See also the [types that these return](returned.rst).",
         "\n| name | what it is |\n|---|---|",
         *(f"| [`{k}`]({stems[k]}.rst) | {_summary(value)} |" for k, value in public.items()),
         "",
@@ -103,7 +103,7 @@ def _entry(path: str, value: Any) -> str:
     if not value.__doc__:
         raise ValueError(f"{path} is public, so it needs a docstring")
     if inspect.isclass(value):
-        return f".. autoclass:: {path}\n   :members:\n   :undoc-members:\n"
+        return f".. autoclass:: {path}\n   :members:\n   :undoc-members:\n   :inherited-members:\n"
     return f".. auto{'module' if inspect.ismodule(value) else 'function'}:: {path}\n"
 
 
@@ -116,17 +116,21 @@ def _returned(shown: list[Any]) -> list[type]:
     found = list(shown)
     for value in found:  # it grows as we go
         for kind in _results(value):
-            if kind not in found and kind.__module__.startswith("tumatch_jax."):
+            if kind not in found and _is_ours(kind):
                 found.append(kind)
     return found[len(shown) :]
+
+
+def _is_ours(value: Any) -> bool:
+    return value.__module__.startswith("tumatch_jax.")
 
 
 def _results(value: Any) -> Iterator[type]:
     if inspect.ismodule(value):
         return
     if inspect.isclass(value):
-        for name, member in vars(value).items():
-            if inspect.isfunction(member) and not name.startswith("_"):
+        for name, member in inspect.getmembers(value):
+            if inspect.isfunction(member) and _is_ours(member) and not name.startswith("_"):
                 yield from _results(member)
         annotations = inspect.get_annotations(value)
         hints = [hint for name, hint in annotations.items() if not name.startswith("_")]

@@ -62,8 +62,13 @@ def _as_plain_text(app: Sphinx, kind: str, name: str, value: Any, _: Any, lines:
 
 
 def _is_described_by_its_class(app: Sphinx, kind: str, name: str, value: Any, *_: Any) -> Any:
-    """Fields stand under Args or Attributes; only methods and properties get entries."""
-    return None if inspect.isroutine(value) or isinstance(value, property) else True
+    """Fields stand under Args or Attributes; only our methods and properties get entries."""
+    code = value.fget if isinstance(value, property) else value
+    is_ours = inspect.isroutine(code) and str(getattr(code, "__module__", "")).startswith(
+        "tumatch_jax."
+    )
+    # Generated methods, such as Free.sum, exist only to explain that they do not work.
+    return None if is_ours and "<locals>" not in getattr(code, "__qualname__", "") else True
 
 
 def _lower_subscripts(app: Sphinx, tree: nodes.document) -> None:

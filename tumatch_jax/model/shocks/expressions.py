@@ -55,7 +55,7 @@ class Symbolic:
     def _apply(self, operation: str, operands: tuple[Any, ...]) -> "Symbolic":
         return _combined(operation, [_operand(item) for item in operands])
 
-    def tree(self) -> "Symbolic":
+    def _tree(self) -> "Symbolic":
         """Itself as an `Expression`, or as the bare marker that it is."""
         return self
 
@@ -100,17 +100,17 @@ class Symbolic:
 
     def __getitem__(self, key: Any) -> "Expression":
         try:
-            return _taken(self.tree(), _places(self.tree())[key])
+            return _taken(self._tree(), _places(self._tree())[key])
         except (LookupError, TypeError, ValueError, pd.errors.InvalidIndexError) as error:
             raise InputError(
-                f"an expression in Free of shape {_shape(self.tree())} cannot be indexed by "
+                f"an expression in Free of shape {_shape(self._tree())} cannot be indexed by "
                 f"{key!r} ({error}); index it as you would the array or pandas object it is made of"
             ) from None
 
     @property
     def T(self) -> "Expression":
         """The transpose."""
-        return _taken(self.tree(), _places(self.tree()).T)
+        return _taken(self._tree(), _places(self._tree()).T)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -188,7 +188,7 @@ def is_symbolic(value: Any) -> bool:
 def _operand(value: Any) -> Any:
     """A marker, an expression, or a copy of fixed numbers under their labels."""
     if isinstance(value, Symbolic):
-        return value.tree()
+        return value._tree()
     if not is_symbolic(value):
         value = pd.Series(value) if isinstance(value, Mapping) else value
         return _labelled(inputs.as_floats(value, "what Free is combined with"), _axes(value))
@@ -272,7 +272,7 @@ def evaluate(value: Symbolic, number: Callable[[Any], Any]) -> Any:
             return _computed(item.operation, [visit(operand) for operand in item.operands])
         return number(item) if isinstance(item, Symbolic) else item
 
-    tree = value.tree()
+    tree = value._tree()
     result = visit(tree)
     if isinstance(result, jax.Array):
         return result

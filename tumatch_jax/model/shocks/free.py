@@ -63,7 +63,7 @@ class Multiple(Symbolic):
     factor: Free
     pattern: Any
 
-    def tree(self) -> Symbolic:
+    def _tree(self) -> Symbolic:
         return Symbolic._apply(self, "multiply", (self.factor, self.pattern))
 
 
