@@ -15,8 +15,9 @@ from ..files.grid import row_error
 from . import text_rows
 from .columns import Column, Table, objects, row_numbers
 from .header import LEADING, Request
+from .lookahead import worked_ahead
 
-_PARQUET_ROWS = 2**19
+_PARQUET_ROWS = 2**18
 _STATA_CELLS = 2**21
 _EDGE = 100  # rows at each end of a chunk in which an unused first column may say "Total"
 
@@ -108,23 +109,23 @@ def _from_chunks(
     request: Request,
     decimal: str | None,
 ) -> Table:
-    parts, count = [], 0
-    for chunk in chunks:
+    def encode(chunk: dict[str, pd.Series]) -> tuple[Table, int]:
         try:
             columns = {key: Column.of(chunk[key], request.as_numbers(key)) for key in places}
         except TypeError as error:
             raise InputError(f"{name} must hold one value in each cell ({error})") from None
-        rows = row_numbers(count + 1, len(next(iter(chunk.values()))))
-        part, count = (
-            Table(name, rows, columns, list(map(tidy, header)), decimal),
-            count + len(rows),
-        )
-        leading = chunk.get(LEADING)
+        rows, leading = row_numbers(1, len(next(iter(chunk.values())))), chunk.get(LEADING)
+        part = Table(name, rows, columns, list(map(tidy, header)), decimal)
         part = text_rows.with_leading(part, places, {} if leading is None else _totals(leading))
         if leading is not None and (blank := text_rows.blank_rows(columns.values())).any():
             blank[blank] = Column.of(leading[blank].map(tidy)).blank
             part = part.take(~blank)
-        parts.append(part)
+        return part, len(rows)
+
+    parts, count = [], 0
+    for part, length in worked_ahead(encode, chunks):
+        parts.append(replace(part, rows=row_numbers(count, length + 1)[part.rows]))
+        count += length
     if not sum(map(len, parts)):
         raise row_error(name, 0, text_rows.NO_ROWS)
     return Table.joined(parts)

@@ -4,65 +4,85 @@ Asked for some columns only, pandas neither counts a line's fields nor says whic
 """
 
 import io
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .columns import Column
+from .columns import Column, objects
+
+# Older versions need to be asked to round decimals correctly; newer ones refuse to be.
+_IS_EXACT = tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1)
+_PRECISION = {} if _IS_EXACT else {"float_precision": "round_trip"}
 
 
-def parse(
-    text: str,
-    delimiter: str,
-    width: int,
-    places: Mapping[str, int],
-    decimals: Mapping[str, str | None],
-) -> dict[str, Column] | None:
-    """The columns at `places`, or None unless every line has `width` fields.
+@dataclass(frozen=True)
+class LineParser:
+    """Reads the columns at `places` from lines that have `width` fields."""
 
-    `decimals` names the columns of numbers, with their decimal mark if it is known.
-    """
-    if delimiter == " " or not delimiter.isascii():
-        return None
-    content = text.encode("utf-8", "replace")
-    if not _is_regular(np.frombuffer(content, np.uint8), ord(delimiter), width, '"' in text):
-        return None
-    mark = next(filter(None, decimals.values()), ".")
+    delimiter: str
+    width: int
+    places: Mapping[str, int]
+    decimals: Mapping[str, str | None]  # the columns of numbers, with their decimal mark if known
+    short: Collection[str]  # the columns whose texts have so far been under 8 bytes
 
-    def read(types: dict[int, Any], numbers: list[int]) -> pd.DataFrame:
-        return pd.read_csv(
+    def parse(self, text: str) -> dict[str, Column] | None:
+        """The columns, or None if any line is odd."""
+        if self.delimiter == " " or not self.delimiter.isascii():
+            return None
+        content = text.encode("utf-8", "replace")
+        codes = np.frombuffer(content, np.uint8)
+        if not _is_regular(codes, ord(self.delimiter), self.width, '"' in text):
+            return None
+        mark = next(filter(None, self.decimals.values()), ".")
+        types = {key: "S8" if key in self.short else "category" for key in self.places}
+        frame = self._read(content, types | dict.fromkeys(self.decimals), mark)
+        columns = {}
+        for key, cells in frame.items():
+            if key not in self.decimals:
+                columns[key] = _short_texts(cells) if key in self.short else Column.of(cells)
+            elif cells.dtype.kind == "i" or (
+                cells.dtype.kind == "f"
+                # 1.234 is a fraction only if the column is known to have decimal points.
+                and (self.decimals[key] == mark or mark not in text)
+                and not (cells.abs() >= 2**53).any()  # an identifier would have lost digits
+            ):
+                columns[key] = replace(Column.of(cells, True), decimal=self.decimals[key])
+        if unread := [key for key in self.places if columns.get(key) is None]:
+            frame = self._read(content, dict.fromkeys(unread, object), mark)
+            columns |= {key: Column.of(cells) for key, cells in frame.items()}
+        return {key: column for key in self.places if (column := columns[key]) is not None}
+
+    def _read(self, content: bytes, types: Mapping[str, Any], mark: str) -> dict[str, pd.Series]:
+        """Those columns. A type of None asks for numbers."""
+        places = {key: self.places[key] for key in types}
+        frame = pd.read_csv(
             io.BytesIO(content),
-            sep=delimiter,
+            sep=self.delimiter,
             header=None,
-            names=range(width),
-            usecols=[*types, *numbers],
-            dtype=types,
+            names=range(self.width),
+            usecols=list(places.values()),
+            dtype={places[key]: kind for key, kind in types.items() if kind},
             decimal=mark,
-            float_precision="round_trip",
             keep_default_na=False,
-            na_values={place: [""] for place in numbers},
+            na_values={places[key]: [""] for key, kind in types.items() if not kind},
             skipinitialspace=True,
             skip_blank_lines=False,
             low_memory=False,
+            **_PRECISION,
         )
+        return {key: frame[place] for key, place in places.items()}
 
-    labels = {place: "category" for key, place in places.items() if key not in decimals}
-    frame = read(labels, [places[key] for key in decimals])
-    columns = {key: Column.of(frame[place]) for key, place in places.items() if place in labels}
-    for key, decimal in decimals.items():
-        numbers = frame[places[key]]
-        # 1.234 is a fraction only if the column is known to have decimal points.
-        if numbers.dtype.kind == "i":
-            columns[key] = Column.of(numbers, as_numbers=True)
-        elif numbers.dtype.kind == "f" and (decimal == mark or mark not in text):
-            columns[key] = replace(Column.of(numbers, as_numbers=True), decimal=decimal)
-    if unread := {key: place for key, place in places.items() if key not in columns}:
-        frame = read(dict.fromkeys(unread.values(), object), [])
-        columns |= {key: Column.of(frame[place]) for key, place in unread.items()}
-    return {key: columns[key] for key in places}
+
+def _short_texts(cells: pd.Series) -> Column | None:
+    """Hash 8 bytes as one integer, which is far quicker. None if a text may have been cut."""
+    codes, values = pd.factorize(np.asarray(cells, "S8").view(np.uint64))
+    texts = values.view("S8").tolist()
+    if max(map(len, texts)) == 8:
+        return None
+    return Column.coded(codes, objects(text.decode() for text in texts))
 
 
 def _is_regular(content: np.ndarray, delimiter: int, width: int, has_quotes: bool) -> bool:

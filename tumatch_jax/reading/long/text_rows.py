@@ -19,9 +19,10 @@ from ..files import delimited_text
 from ..files.grid import row_error
 from ..files.opening import from_rows
 from ..wide.label_edges import trimmed
-from . import regular_lines
 from .columns import Column, Table, objects, row_numbers
 from .header import LEADING, Request
+from .lookahead import worked_ahead
+from .regular_lines import LineParser
 
 Rows = dict[int, list[Any]]  # cells by row number
 NO_ROWS = "no household follows the header; check that it is the right file"
@@ -44,11 +45,16 @@ def from_text(
     body = _Body(rows, name, request, decimal, delimiter)
     body.add(rows, is_last)
     line = 1 + text.count("\n") - unfinished.count("\n")
-    for block, is_last in blocks:
-        text = unfinished + block
-        if not is_last and (count := body.add_regular(text, line)):
-            line, unfinished = line + count, ""
+    parser = body.parser()
+
+    def parse(block: tuple[str, bool]) -> tuple[str, bool, dict[str, Column] | None]:
+        return *block, None if block[1] else parser.parse(block[0])
+
+    for block, is_last, columns in worked_ahead(parse, blocks):
+        if columns and not unfinished and (count := body.add_regular(columns, line)):
+            line += count
             continue
+        text = unfinished + block
         rows, unfinished = delimited_text.split(text, delimiter, name, line, is_last)
         body.add(rows, is_last)
         line += text.count("\n") - unfinished.count("\n")
@@ -114,7 +120,6 @@ class _Body:
         self.parts: list[Table] = []
         self.short: list[np.ndarray] = []  # the number and the length of rows that end early
         self.is_padded = False  # whether some row spells out its trailing blank
-        self.decimals: dict[str, str | None] | None = None
 
     def add(self, rows: Rows, is_last: bool) -> None:
         """Take rows of any kind."""
@@ -143,13 +148,9 @@ class _Body:
         table = replace(blank, rows=numbers, columns=columns)
         self.parts.append(with_leading(table, self.places, totals, self.first).take(kept))
 
-    def add_regular(self, text: str, line: int) -> int:
-        """Take lines that are all plain records, and count them. Any odd line makes that 0."""
-        if self.decimals is None:
-            self.decimals = self._decimals()
-        delimiter = self.empty.delimiter or " "
-        columns = regular_lines.parse(text, delimiter, self.width, self.places, self.decimals)
-        if not columns or (blank_rows(columns.values()) | self._repeats_header(columns)).any():
+    def add_regular(self, columns: dict[str, Column], line: int) -> int:
+        """Take parsed lines, and count them. A blank row or a header among them makes that 0."""
+        if (blank_rows(columns.values()) | self._repeats_header(columns)).any():
             return 0
         last = columns[max(self.places, key=self.places.__getitem__)]
         self.is_padded |= bool(last.blank.any())
@@ -169,17 +170,18 @@ class _Body:
             raise self._ragged(*short[0])
         return table
 
-    def _decimals(self) -> dict[str, str | None]:
-        """The columns to parse as numbers, and the decimal mark that the first rows show."""
-        decimals = {}
-        for key in filter(self.request.as_numbers, self.places):
-            column = self.parts[0][key]
-            cells = column.values[column.used()]
-            if all(map(readings, cells)):
-                pointed = self.empty.delimiter == "," and all("." in cell for cell in cells)
+    def parser(self) -> LineParser:
+        """A parser for lines that are like the first rows."""
+        blank, decimals, short = self.empty, {}, set()
+        for key in self.places:
+            cells = self.parts[0][key].values[self.parts[0][key].used()]
+            if self.request.as_numbers(key) and all(map(readings, cells)):
+                pointed = blank.delimiter == "," and all("." in cell for cell in cells)
                 shown = evident_decimal(cells) or ("." if pointed and len(cells) else None)
-                decimals[key] = self.empty.decimal or shown
-        return decimals
+                decimals[key] = blank.decimal or shown
+            elif all(len(cell.encode()) < 8 for cell in cells):
+                short.add(key)
+        return LineParser(blank.delimiter or " ", self.width, self.places, decimals, short)
 
     def _repeats_header(self, columns: Mapping[str, Column]) -> np.ndarray:
         """Files joined end to end do."""

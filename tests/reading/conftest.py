@@ -1,0 +1,12 @@
+import pytest
+
+from tumatch_jax.reading.long import loading, text_rows
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Files of a few dozen rows then take the path of large ones."""
+    for name, size in (("_HEAD", 400), ("_BLOCK", 700), ("_TAIL", 150)):
+        monkeypatch.setattr(text_rows, name, size)
+    monkeypatch.setattr(loading, "_PARQUET_ROWS", 64)
+    monkeypatch.setattr(loading, "_STATA_CELLS", 900)
