@@ -79,7 +79,6 @@ def test_pandas_parses_the_body(read, monkeypatch):
     ("row", "message"),
     [
         ("8,college,35,,,7,25,b", "it has 8 fields"),
-        ("8,college,35", "it has 3 fields"),
         ("8,college,35,,,-1,b", "the weight is -1"),
         ("8,college,35,,,,b", "the weight is blank"),
         ("8,college,35,,,nan,b", "'nan' is not a weight"),
@@ -95,6 +94,14 @@ def test_faults_in_the_body_have_their_row_number(row, message, above, read):
     content = above + with_middle('7,lycée,25,,,1,"two\nlines"\n' * bool(above) + row + "\n")
     with pytest.raises(tm.InputError, match=f"row {36 if above else 32}: {message}"):
         read(content.encode("utf-8", "surrogateescape"))
+
+
+def test_a_short_row_is_a_single_only_if_no_row_spells_out_its_blanks(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x,y\n" + "a,b\na\n" * 300)
+    assert tm.read_households(path, "x", "y").x_singles.tolist() == [300]
+    path.write_text("x,y\n" + "a,b\n" * 200 + "a\n" + "a,b\na,\n" * 200)
+    with pytest.raises(tm.InputError, match="row 202: it has 1 fields"):
+        tm.read_households(path, "x", "y")
 
 
 def test_a_late_number_does_not_settle_the_decimal_mark(read):

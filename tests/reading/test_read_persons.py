@@ -80,7 +80,7 @@ def test_every_row_is_counted_or_reported(layout):
         "1 whose partner has a missing attribute (first in row 8).",
     )
     data = read_persons(ODD, "EDUC", couples_from="y", **options)
-    assert (data.couples.tolist(), *data.x_singles) == ([[20]], 4)
+    assert (data.couples.tolist(), *data.x_singles) == ([[0, 20]], 4)
     assert "counts as single" in data.notes[1]
 
 

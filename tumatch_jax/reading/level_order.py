@@ -15,9 +15,7 @@ from .type_labels import natural
 
 Order = Mapping[str, Sequence[Any]] | str | None
 
-_NUMBER = re.compile(
-    r"((?<![\w\s])-|^-|(?<=to )-)?(\d+(?:[,.' ]\d{3}(?!\d))*(?:[.,]\d+)?)([km]\b)?"
-)
+_NUMBER = re.compile(r"(-)?(\d+(?:[,.' ]\d{3}(?!\d))*(?:[.,]\d+)?)([km]\b)?")
 _BELOW = re.compile(
     r"<=?|≤|\b((or|and) (under|below|less|fewer|younger|lower)|(less|fewer|younger|lower) than"
     r"|under|below|up to|at most|unter|bis( unter)?|moins de|menos de|meno di)\b"
@@ -149,10 +147,12 @@ def _span(label: Any) -> tuple[float, float, str] | None:
     if len(found) not in (1, 2) or any(isinstance(end, str) for end in ends):
         return None
     scales = [{"k": 1e3, "m": 1e6}.get(match[3], 1) for match in found]
-    values = [
-        float(end) * scale * (-1 if match[1] else 1)
-        for end, scale, match in zip(ends, scales, found, strict=True)
-    ]
+    values = [float(end) * scale for end, scale in zip(ends, scales, strict=True)]
+    # A dash before a number is a sign, unless it joins that number to a word or to another.
+    if found[0][1] and not text[: found[0].start()][-1:].isalpha():
+        values[0] *= -1
+    if len(found) == 2 and found[1][1] and _BETWEEN.search(text, found[0].end(), found[1].start()):
+        values[1] *= -1
     words = _NUMBER.sub(" ", text)
     if len(found) == 2:
         if not _BETWEEN.search(text[found[0].end() : found[1].start(2)]) or values[0] > values[1]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...support import inputs
+from ...support.errors import InputError
 from .. import total_checks, type_labels
 from ..cell_values import each, identity, is_text, is_total, key, tidy
 from ..files.grid import Sheet
@@ -113,9 +114,8 @@ class CrossTable:
             raise self.body.error(line if axis else bad.argmax(), cause)
         values = values if blank is None else np.where(np.isnan(values), blank, values)
         if (bad := kept & ~(values >= 0)).any():
-            raise self.body.error(
-                line if axis else bad.argmax(), "a count is blank or negative; correct it"
-            )
+            row = line if axis else bad.argmax()
+            raise self._blank_error(row, "a count is blank or negative", "correct it")
         return values[kept]
 
     def labels(self, claimed: tuple[int | None, ...]) -> tuple[pd.Index, pd.Index]:
@@ -161,12 +161,14 @@ class CrossTable:
         rows, columns = self.inner(claimed)
         bad = np.isnan(block := values[rows, columns])
         if bad.any():
-            row = rows[bad.any(1).argmax(), 0]
-            if bad.shape[1] > 2 and np.isnan(self.values[row]).all() and self.axes[0].names:
-                sign = f"row {self.body.rows[row]} has a label and no numbers"
-                raise layout_error(self.body, f"{sign} (if it is a type, {cure})", None)
-            raise self.body.error(row, f"a cell is blank; {cure}")
+            raise self._blank_error(rows[bad.any(1).argmax(), 0], "a cell is blank", cure)
         return block
+
+    def _blank_error(self, row: Any, cause: str, cure: str) -> InputError:
+        if self.values.shape[1] > 2 and np.isnan(self.values[row]).all() and self.axes[0].names:
+            sign = f"row {self.body.rows[row]} has a label and no numbers (if it is a type, {cure})"
+            return layout_error(self.body, sign, None)
+        return self.body.error(row, f"{cause}; {cure}")
 
     def _check_totals(
         self,
