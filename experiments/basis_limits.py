@@ -15,7 +15,6 @@ import psutil
 
 import tumatch_jax as tm
 from tumatch_jax.model.design import resolve_design
-from tumatch_jax.model.markets import Markets
 
 
 def continuous(singles: int, noise: float = 1.0) -> tm.Matching:
@@ -35,8 +34,8 @@ def table(types: int, singles: bool = True, mean: float = 30, seed: int = 0) -> 
     return tm.Matching(counts, *[np.full(types, 50)] * (2 * singles))
 
 
-def pool(markets: int, singles: bool = True, mean: float = 30) -> Markets:
-    return Markets({key: table(10, singles, mean, key) for key in range(markets)})
+def pool(markets: int, singles: bool = True, mean: float = 30) -> tm.Markets:
+    return tm.Markets({key: table(10, singles, mean, key) for key in range(markets)})
 
 
 SMOOTH, FREE = "height_x:height_y + I(abs(height_x - height_y))", "C(x):C(y)"

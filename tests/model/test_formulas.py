@@ -127,7 +127,7 @@ class RandomExpressions:
         return f"({a} {kind} {b})", left & right if kind == "&" else left | right
 
 
-@pytest.mark.parametrize("seeds", [range(12), pytest.param(range(12, 150), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(6), pytest.param(range(6, 150), marks=pytest.mark.slow)])
 def test_random_formulas_equal_a_float64_evaluation(seeds):
     for seed in seeds:
         maker = RandomExpressions(np.random.default_rng(seed))
