@@ -71,8 +71,10 @@ def test_what_is_not_absorbed(basis, message, columns):
 
 def test_declared_cells_are_no_observed_zeros():
     mixed = tm.Matching(5 - 5 * np.eye(4), np.ones(4), np.ones(4))
-    with pytest.raises(tm.IdentificationError, match="do not bound"):
+    with pytest.raises(tm.IdentificationError, match=r"do not bound.*declare\(unreported="):
         resolve_design("I(x == y)", mixed)
+    assert "declare(unreported=" in resolve_design("x:y", mixed).notes[0]
+    assert not resolve_design("x:y", mixed.declare(unreported="x == y")).notes
     for kind, message in (("forbidden", "forbidden and unrep"), ("unreported", "only on unrep")):
         with pytest.raises(tm.IdentificationError, match=message) as caught:
             resolve_design("I(x == y)", mixed.declare(**{kind: "x == y"}))

@@ -148,6 +148,7 @@ def test_random_formulas_equal_a_float64_evaluation(seeds):
         ("np.power(a_x, 15) + a_y.pow(14) + np.prod([a_x] * 13, axis=0)", X**15 + Y**14 + X**13),
         ("a_x / a_x.max()**13 * np.power(10, 20)", X / 40.0**13 * 1e20),
         ("a_x.map(lambda age: age**15)", X**15),
+        ("a_x if a_x > a_y else -1", np.where(X > Y, X, -1)),
         ("own(a_x)", X**15 / 1e20),
         ("(a_x > 25) + (a_y > 25)", 1.0 * (X > 25) + (Y > 25)),
         ("np.add(a_x > 25, a_y > 25)", 1.0 * (X > 25) + (Y > 25)),
@@ -186,6 +187,8 @@ def test_arithmetic(expression, expected):
                 *("a_x:a_y:a_x", "a_x == a_y", "2*a_x", "(a_x - 30):(a_y - 30)", "a_x/10"),
             )
         ],
+        ("I(a_x = a_y)", "write =="),
+        ("I(!(a_x > 20) && a_y > 20)", r"written &, \| and ~"),
         ("I(a_x^a_y)", r"write \*\*"),
         ("I(a_x == 20 & a_y == 20)", "in brackets"),
         ("I((a_x > 20) & a_y > 20)", "in brackets"),

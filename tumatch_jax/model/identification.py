@@ -17,11 +17,6 @@ from .recession import informative_cells, observed_view, unbounded_columns
 _SINGLE_PRECISION = 4 * float(np.finfo(np.float32).eps)  # a few roundings, as in n / n.sum()
 
 
-def check_identified(data: Matching, basis: np.ndarray, names: Sequence[str]) -> None:
-    """`check_pool` for one market and its (X, Y, K) basis."""
-    check_pool(data, [Block(basis, np.arange(len(names)))], names)
-
-
 def check_pool(data: Matching | Markets, blocks: Sequence[Block], names: Sequence[str]) -> None:
     """Raise `IdentificationError`, naming the columns that all markets together leave open."""
     check_has_couples(data)
@@ -100,7 +95,22 @@ def doubts(data: Matching | Markets) -> list[str]:
             "There are about as many types as households, as when an attribute is continuous. "
             "Band it, or use tm.continuous.affinity, which is made for such data."
         )
+    if any(map(_mixed_only, matchings_of(data))):
+        found.append(
+            "No couple has two partners of the same type, though most other cells are filled, and "
+            "those cells count as observed zeros. If such couples were not counted, or cannot "
+            "form, say so with data.declare(unreported=...) or data.declare(forbidden=...)."
+        )
     return found
+
+
+def _mixed_only(data: Matching) -> bool:
+    partners = data.y_labels.to_flat_index().get_indexer(data.x_labels.to_flat_index())
+    alike = partners[:, None] == np.arange(len(data.y_labels))
+    cells, filled = reported_cells(data), data.couples > 0
+    if np.count_nonzero(alike & cells) < 3 or filled[alike].any():
+        return False
+    return bool(filled.sum() > 0.7 * np.count_nonzero(cells & ~alike))
 
 
 def _one_sided(data: Matching | Markets) -> list[object]:

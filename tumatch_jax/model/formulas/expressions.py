@@ -95,6 +95,11 @@ class Evaluator:
     arithmetic = staticmethod(values.arithmetic)
     logic = staticmethod(values.logic)
 
+    def choose(self, condition: Any, yes: Any, no: Any) -> Any:
+        if not is_column(condition):
+            return yes if condition else no
+        return pd.Series(np.where(values.logic("and", condition, True), plain(yes), plain(no)))
+
     def compare(self, names: tuple[str, ...], *operands: Any) -> Any:
         results = []
         for name, left, right in zip(names, operands, operands[1:], strict=False):
@@ -108,6 +113,8 @@ class Evaluator:
         return functools.reduce(functools.partial(values.logic, "and"), results)
 
     def call(self, complete: bool, function: Any, /, *args: Any, **options: Any) -> Any:
+        if function is self._names["I"] and options.keys() & self.cells.variables.keys():
+            raise InputError("a single = does not compare; write ==")
         if function is coded or function is self._names["I"] or function == self.named:
             return function(*args, **options)
         if function is np.isin and len(args) == 2 and not options:
@@ -233,6 +240,12 @@ class _Rewriter(ast.NodeTransformer):
         if self._in_lambda and isinstance(node.op, ast.Not):
             return node
         return _routed("logic", "not", node.operand)
+
+    def visit_IfExp(self, node: ast.IfExp) -> ast.AST:
+        self.generic_visit(node)
+        if self._in_lambda:
+            return node
+        return _routed("choose", node.test, node.body, node.orelse)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
         self.generic_visit(node)

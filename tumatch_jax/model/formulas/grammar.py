@@ -21,6 +21,8 @@ def parse(text: str, variables: Collection[str]) -> tuple[list[Any], Callable[..
         parsed = formulaic.Formula.from_spec(text, context=context)
     except FormulaParsingError as error:
         raise InputError(f"{str(error).splitlines()[0].rstrip('.')}; {_CURE}") from None
+    except SyntaxError as error:
+        raise InputError(f"{error.msg}; and, or and not are written &, | and ~") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError("it must be a sum of terms, without `~` or `|`")
     suspects: list[tuple[str, set[str]]] = []
