@@ -125,6 +125,6 @@ def _terms(left: Side, right: Side, masses: np.ndarray, places: np.ndarray) -> T
 
 
 def _covariance(influence: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A couple entered in both orders has the same influence in each, and counts once."""
-    moves = weights[:, None] * influence[: len(weights)]
+    """A couple that was entered in both orders counts once, with the mean of its influences."""
+    moves = weights[:, None] * influence.reshape(-1, len(weights), influence.shape[1]).mean(axis=0)
     return moves.T @ moves

@@ -138,8 +138,9 @@ class WageEquation:
         """
         terms, count = self.model.terms, len(self.model.sorting)
         residuals = self.residuals[:, None]
-        # Minus the derivative of the residuals' pull on (a, b), in each parameter.
-        pulls, own = self._pull(self._wage_slopes), terms.by_type(self.residuals)
+        # Minus the derivative, in each parameter, of the pull of residuals over their variance.
+        pulls = self._pull(self._wage_slopes - 2 * residuals * self._wage_gradient)
+        own = terms.by_type(self.residuals)
         pulls.x[:, count + 1] -= own.x
         pulls.y[:, count] += own.y
         sums = (p + self._by_parameter(s) for p, s in zip(pulls, self._curvature[0], strict=True))

@@ -117,6 +117,8 @@ class Affinity(Estimates):
     def saliency(self) -> Saliency:
         """The indices of attractiveness on which couples sort, strongest first."""
         left, strengths, right = self._decomposition()
+        if not strengths.any():
+            raise InputError("every affinity is exactly zero, so there is no surplus to share out")
         left, right = left[:, : len(strengths)], right[:, : len(strengths)]
         shares, moves = strengths / strengths.sum(), self._slopes(left, right)
         slopes = (moves - np.outer(shares, moves.sum(axis=0))) / strengths.sum()
