@@ -1,6 +1,5 @@
 """`SideDemand` by numerical integration."""
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -13,9 +12,7 @@ from ...model.shocks.free import at_start
 from ...support.errors import InputError
 from ..side import Choices, SideDemand
 from .family import Family
-from .integral import REPLICATES, Answer, Integral, one_type
-
-_one_type = jax.jit(one_type, static_argnums=3)
+from .integral import REPLICATES, Answer, answers
 
 
 def integrated_demand(
@@ -57,7 +54,7 @@ class IntegratedDemand(SideDemand):
         if not np.isfinite(self.scale).all():
             raise InputError(f"shocks: {shocks!r} drew NaN or infinity; all must be finite")
         self._logit_variance = tastes.variances()[1][:, None]
-        self._family_of = family_of
+        self._is_quick, self._family_of = family.method.is_quick, family_of
         self._last: tuple[np.ndarray, Answer] | None = None
 
     def _answer(self, utilities: np.ndarray, with_slopes: bool) -> Answer:
@@ -65,10 +62,15 @@ class IntegratedDemand(SideDemand):
         is_known = last is not None and np.array_equal(last[0], utilities)
         if last is not None and is_known and (last[1].slopes is not None or not with_slopes):
             return last[1]
-        # A call per type lets Ctrl-C through, and one compilation serves any number of types.
-        each = functools.partial(_fetched, self._integral, with_slopes)
-        rows = list(map(each, range(len(utilities)), utilities))
-        answer = jax.tree.map(lambda *arrays: np.stack(arrays), *rows)
+        # Slow methods take a call per type, which lets Ctrl-C through. Quick ones take one call,
+        # and add the slopes, which cost them little and are usually asked for next.
+        rows, with_slopes = (len(utilities), True) if self._is_quick else (1, with_slopes)
+        with jax.enable_x64():
+            parts = [
+                jax.device_get(answers(self._integral, utilities[k : k + rows], with_slopes, k))
+                for k in range(0, len(utilities), rows)
+            ]
+        answer = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
         self._last = utilities, answer
         return answer
 
@@ -105,8 +107,3 @@ class IntegratedDemand(SideDemand):
 
     def with_shocks(self, shocks: Shocks) -> SideDemand:
         return IntegratedDemand(shocks, self._family_of(shocks), self._family_of)
-
-
-def _fetched(integral: Integral, with_slopes: bool, own_type: int, utilities: np.ndarray) -> Answer:
-    with jax.enable_x64():
-        return jax.tree.map(np.asarray, _one_type(integral, own_type, utilities, with_slopes))

@@ -58,7 +58,7 @@ class Family:
                     self._settled[place] = _simplified(term)
         tastes = self.tastes(shocks)
         self.method = _choose(shocks, tastes, stream, points, free)
-        self._least = _on_ladder(self.method.roughness(tastes), STEP if free else 1)
+        self._least = _on_ladder(self.method.roughness(tastes), 1.1 if free else 1)
 
     def tastes(self, shocks: Shocks, read: Reader = read_plainly) -> Tastes:
         own, partners = self._labels
@@ -158,7 +158,7 @@ def _is_affordable(method: Method, tastes: Tastes, free: bool) -> bool:
     with np.errstate(divide="ignore", invalid="ignore"):
         roughness = method.roughness(tastes)
     if isinstance(method, FactorGrid) and len(roughness) == 2 and tastes.of_kind(Independent):
-        nodes = np.prod(roughness) * (STEP**2 if free else 1)
+        nodes = np.prod(roughness) * (2 if free else 1)
         if nodes * tastes.n_own * tastes.options > _TWO_FACTOR_WORK:
             return False
     return bool(np.prod(roughness) <= method.roughest)

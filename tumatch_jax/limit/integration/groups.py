@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.shocks.terms import Grouping, Gumbel, Independent
-from .integral import Parts, stretched_grid
+from .integral import Parts, anchored, stretched_grid
 from .mixtures import BEST_NORMAL
 from .special import log_cdf, log_density, log_sum
 
@@ -53,6 +53,4 @@ def kernel(
     outside = by_best.T @ (posterior @ members.T * hazard).sum(axis=1)
     own_slope = (where * (x + hazard).reshape(where.shape)).sum(axis=0) if is_normal else 1
     slopes = own_slope * jnp.eye(len(utilities)) - jnp.where(members @ members.T, inside, outside)
-    # The grid moves with the highest utility. That matters only where the grid is too short.
-    slopes = slopes.at[:, utilities.argmax()].add(-slopes.sum(axis=1))
-    return Parts(log_mass, utility, slopes / scale)
+    return Parts(log_mass, utility, anchored(slopes, utilities) / scale)

@@ -49,7 +49,7 @@ def of_type(arrays: Any, own_type: jax.Array) -> Any:
     return jax.tree.map(lambda a: a[0] if len(a) == 1 else jnp.asarray(a)[own_type], arrays)
 
 
-def one_type(
+def _one_type(
     integral: Integral, own_type: jax.Array, utilities: jax.Array, with_slopes: bool
 ) -> Answer:
     """Shares that sum to one, whatever the error of the kernel. Closed options are at -inf."""
@@ -77,10 +77,19 @@ def one_type(
     )
 
 
-def all_types(integral: Integral, utilities: jax.Array, with_slopes: bool) -> Answer:
-    """`one_type` for each row, in turn, so that memory does not grow with the types."""
-    each = jax.checkpoint(lambda row: one_type(integral, *row, with_slopes))
-    return jax.lax.map(each, (jnp.arange(len(utilities)), utilities))
+@jax.jit(static_argnums=2)
+def answers(integral: Integral, utilities: jax.Array, with_slopes: bool, first: int = 0) -> Answer:
+    """A row for each type from `first` on. They go in turn, so memory does not grow with them."""
+    each = jax.checkpoint(lambda row: _one_type(integral, *row, with_slopes))
+    return jax.lax.map(each, (first + jnp.arange(len(utilities)), utilities))
+
+
+def anchored(slopes: jax.Array, utilities: jax.Array) -> jax.Array:
+    """Slopes on a grid that moves with the highest utility, from those on a fixed one.
+
+    They differ only for shares so small that the grid is too short for them.
+    """
+    return slopes.at[:, utilities.argmax()].add(-slopes.sum(axis=1))
 
 
 def stretched_grid(

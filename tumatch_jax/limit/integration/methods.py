@@ -54,6 +54,7 @@ class Tastes:
 class Method:
     name: str
     size: int | None = None  # random points per type
+    is_quick = False  # whether a whole side takes only milliseconds
     roughest: ClassVar[float] = np.inf  # beyond this product of roughnesses, it is too slow
 
     def roughness(self, tastes: Tastes) -> list[Any]:
@@ -85,6 +86,7 @@ class FactorGrid(Method):
     def __init__(self, tastes: Tastes) -> None:
         count = len(self._columns(tastes))
         self.name = "quadrature" + ["", " over one factor", " over two factors"][count]
+        self.is_quick = count + len(tastes.of_kind(Independent)) <= 1
 
     def _columns(self, tastes: Tastes) -> list[Any]:
         return [c for term in tastes.of_kind(Factors) for c in term.loadings.transpose(2, 0, 1)]

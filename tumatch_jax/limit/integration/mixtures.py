@@ -56,7 +56,7 @@ def _normal(
     hazard = jnp.exp(log_hazard)
     own = where.reshape(x.shape) * (x + hazard)
     slopes = jnp.diag(own.sum(axis=(0, 1))) - where.T @ hazard.reshape(-1, options)
-    # The grid moves with the highest utility. That matters only where the grid is too short.
+    # As in `anchored`, but each node's grid moves with its own highest utility.
     drift = (where.reshape(x.shape) * hazard.sum(axis=2, keepdims=True) - own).sum(axis=1)
     slopes += drift.T @ jax.nn.one_hot(utilities.argmax(axis=1), options)
     return Parts(log_mass, utility, slopes / scale)

@@ -22,7 +22,7 @@ def _interpolant(function: Callable[[np.ndarray], np.ndarray], degree: int) -> l
 
 
 def _polynomial(coefficients: list[float], x: jax.Array) -> jax.Array:
-    """By Estrin's scheme, whose short chains of dependence keep a processor busier than Horner's."""
+    """By Estrin's scheme, whose chains of dependence are shorter than Horner's."""
     terms: list[Any] = coefficients
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
