@@ -19,9 +19,9 @@ import numpy as np
 from .integral import Parts, anchored, stretched_grid
 from .special import LOG_ROOT_2PI, log, log_cdf, log_density, log_sum
 
-_BEST = stretched_grid(-10.5, 7, 1.2, 5, 40)
-_CEILING = 10.0  # a barrier above this is as good as none
-_DEPTH = 17.0  # how far the nodes reach below a barrier
+_BEST = stretched_grid(-10.5, 7, 1.2, 5, 44)
+_CEILING = 9.5  # a barrier above this is as good as none
+_DEPTH = 17.5  # how far the nodes reach below a barrier
 
 
 class Links(NamedTuple):
@@ -34,7 +34,7 @@ class Links(NamedTuple):
 
 def hanging_nodes(roughness: float) -> tuple[np.ndarray, np.ndarray]:
     """(depths below the barrier, log weights), in panels, for details as fine as 1 / roughness."""
-    size = 8 * int(np.ceil((0.65 * _DEPTH * roughness + 7) / 8))
+    size = 8 * int(np.ceil((0.63 * _DEPTH * roughness + 7) / 8))
     x, weights = np.polynomial.legendre.leggauss(size)
     # Kosloff and Tal-Ezer's map spreads Gauss nodes almost evenly, which takes a third fewer.
     bend = 1 / np.cosh(10 / size)
@@ -111,7 +111,10 @@ def _pass(
     shocks, is_first = tops[0][:, None] - depths.ravel(), jnp.arange(size) == 0
     (last, moves), (left, left_moves) = jax.lax.scan(
         jax.checkpoint(advance),
-        (log_density(shocks) + log_weights, -shocks[:, None] * is_first[:, None] if with_slopes else None),
+        (
+            log_density(shocks) + log_weights,
+            -shocks[:, None] * is_first[:, None] if with_slopes else None,
+        ),
         (jnp.arange(size - 1), correlations, tops[:-1], tops[1:], barriers[1:]),
     )
     (everyone, where), left = log_sum(last, 1), jnp.vstack([log_density(barriers[:1]), left])

@@ -1,6 +1,8 @@
 """`SideDemand` by numerical integration."""
 
+import os
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
@@ -12,7 +14,9 @@ from ...model.shocks.free import at_start
 from ...support.errors import InputError
 from ..side import Choices, SideDemand
 from .family import Family
-from .integral import REPLICATES, Answer, answers
+from .integral import REPLICATES, Answer, Integral, answers
+
+_THREADS = 8  # each holds one type's working arrays
 
 
 def integrated_demand(
@@ -62,15 +66,10 @@ class IntegratedDemand(SideDemand):
         is_known = last is not None and np.array_equal(last[0], utilities)
         if last is not None and is_known and (last[1].slopes is not None or not with_slopes):
             return last[1]
-        # Slow methods take a call per type, which lets Ctrl-C through. Quick ones take one call,
-        # and add the slopes, which cost them little and are usually asked for next.
-        rows, with_slopes = (len(utilities), True) if self._is_quick else (1, with_slopes)
-        with jax.enable_x64():
-            parts = [
-                jax.device_get(answers(self._integral, utilities[k : k + rows], with_slopes, k))
-                for k in range(0, len(utilities), rows)
-            ]
-        answer = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+        if self._is_quick:  # slopes add little, and are usually asked for next
+            answer = _fetched(self._integral, utilities, True)
+        else:
+            answer = _type_by_type(self._integral, utilities, with_slopes)
         self._last = utilities, answer
         return answer
 
@@ -107,3 +106,25 @@ class IntegratedDemand(SideDemand):
 
     def with_shocks(self, shocks: Shocks) -> SideDemand:
         return IntegratedDemand(shocks, self._family_of(shocks), self._family_of)
+
+
+def _fetched(
+    integral: Integral, utilities: np.ndarray, with_slopes: bool, first: int = 0
+) -> Answer:
+    with jax.enable_x64():
+        return jax.device_get(answers(integral, utilities, with_slopes, first))
+
+
+def _type_by_type(integral: Integral, utilities: np.ndarray, with_slopes: bool) -> Answer:
+    """Short calls let Ctrl-C through, and use a CPU's cores better than XLA does within one."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+    def row(k: int) -> Answer:
+        with jax.default_device(device):  # a new thread forgets the caller's choice
+            return _fetched(integral, utilities[k : k + 1], with_slopes, k)
+
+    first = row(0)  # compiles, here where it can be interrupted
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(min(cores or 1, _THREADS)) as pool:
+        rest = list(pool.map(row, range(1, len(utilities))))
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), first, *rest)
