@@ -3,6 +3,8 @@ import numpy as np
 import pytest
 
 import tumatch_jax as tm
+from tumatch_jax.finite.simulation import plan_draws
+from tumatch_jax.support import memory
 
 from ..oracles import family, whole_estimation_lp
 
@@ -181,3 +183,24 @@ def test_choo_siow_fits_despite_its_empty_cells(data_folder):
     assert (
         np.abs(fit.params - exact.params) < 5 * np.sqrt(np.diag(fit.simulation_covariance))
     ).all()
+
+
+def test_the_default_draws_do_not_follow_free_memory(monkeypatch):
+    data = tm.Matching([[2e5, 1e5], [1e5, 2e5]], [2e5] * 2, [2e5] * 2)
+    for free in (16e9, 1e8):
+        monkeypatch.setattr(memory, "host_bytes", lambda free=free: free)
+        assert plan_draws(data, tm.Probit(), None, None)[0] == 2**19
+    with pytest.raises(tm.TooLargeError, match="lower draws"):
+        tm.estimate(data, "I(x == y)", tm.Probit())
+
+
+@pytest.mark.slow
+def test_the_rare_cell_warning_does_not_depend_on_the_parametrisation():
+    heights = np.arange(160.0, 200, 2)
+    gaps, people = heights - 180, 100 * np.exp(-((heights - 180) ** 2) / 100)
+    whole = tm.large.solve(0.008 * np.outer(gaps, gaps), people, people, singles=False).matching
+    data = whole.sample(1000, 0)
+    raw, centred = (
+        tm.estimate(data, np.outer(h, h)[..., None], tm.Logit()) for h in (heights, gaps)
+    )
+    assert raw.params == pytest.approx(centred.params) and raw.notes == centred.notes == ()

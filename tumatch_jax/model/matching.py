@@ -117,7 +117,8 @@ class Matching:
         ):
             people = inputs.counts(given, name, labels)
             rest = people - married
-            rest[np.abs(rest) <= 1e-12 * people] = 0  # rounding in the sum is not a single
+            # Rounding in the sum is neither a single nor a fault.
+            rest[np.abs(rest) <= _precision(couples, given) * people] = 0
             cure = "that type has more couples than people (margins count the married too)"
             inputs.refuse(rest < 0, people, name, cure, labels)
             singles.append(rest)
@@ -234,6 +235,12 @@ def reported_cells(matching: Matching) -> np.ndarray:
     """(X, Y) the open cells whose count is data, even if it is zero."""
     cells = open_cells(matching)
     return cells if matching.unreported is None else cells & ~matching.unreported
+
+
+def _precision(*arrays: Any) -> float:
+    """The relative rounding to expect in sums of these."""
+    kinds = (np.asarray(array).dtype for array in arrays)
+    return 1e-6 if any(kind == np.float32 for kind in kinds) else 1e-12
 
 
 def _marked_cells(given: Any, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
