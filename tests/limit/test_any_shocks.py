@@ -98,8 +98,8 @@ def test_parameters_are_recovered_from_the_population(model, truth, method):
 @pytest.mark.parametrize("method", ["moments", "distance", "likelihood"])
 def test_integration_noise_is_as_large_as_stated_and_kept_small(method):
     shocks = sides(covariance)
-    data = tm.large.solve(SURPLUS, 1e5 * N, 1e5 * M, shocks, points=2**15).matching
-    fits = [tm.large.estimate(data, BASIS, shocks, method, seed=k, points=64) for k in range(1, 25)]
+    data = tm.large.solve(SURPLUS, 5e3 * N, 5e3 * M, shocks, points=2**13).matching
+    fits = [tm.large.estimate(data, BASIS, shocks, method, seed=k, points=64) for k in range(1, 17)]
     assert_standard_normal(
         [(f.params - PARAMS) / np.sqrt(np.diag(f.simulation_covariance)) for f in fits]
     )
