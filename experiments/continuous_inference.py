@@ -81,7 +81,7 @@ def main() -> None:
 
     cases = ["3 attributes", "wages"] if options.quick else CASES
     coverage = summarized(run("continuous_coverage", 300, case=[*cases]), "case")
-    sizes = [400, SIZE] if options.quick else [250, 1000, 4000]
+    sizes = [400, SIZE] if options.quick else [200, 800, 3200]
     trials = run("continuous_convergence", 20, case=["3 attributes"], size=[*sizes])
     convergence = summarized(trials, "size")[["trials", "failures", "rmse", "rmse_se"]]
 

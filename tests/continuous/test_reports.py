@@ -96,3 +96,11 @@ def test_the_verb_wages_writes_the_librarys_numbers_and_a_plot(run, fit, tmp_pat
     np.testing.assert_allclose(pd.read_csv("t.csv")["estimate"], fit.params, rtol=1e-7)
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
     assert "--amenities" in run(line, status=2).err
+
+
+def test_saved_results_open_whole(result, fit, tmp_path):
+    for name, saved in (("affinity", result), ("wages", fit)):
+        tm.save(saved, tmp_path / name)
+        assert tm.load(tmp_path / name).summary() == saved.summary()
+    assert tm.load(tmp_path / "affinity").rank_test(1) == result.rank_test(1)
+    pd.testing.assert_series_equal(tm.load(tmp_path / "wages").fitted, fit.fitted)

@@ -46,7 +46,7 @@ def record_cells(frame: pd.DataFrame, weights: np.ndarray) -> Cells:
     every = np.ones((len(frame), 1), bool)
     people = weights, np.ones(1), weights[:, None]
     population = Population(pd.RangeIndex(len(frame)), pd.RangeIndex(1), {}, every, every, *people)
-    return Cells(variables, [population], {0: slice(None)}, every[:, 0], every[:, 0])
+    return Cells(variables, [population], {0: slice(0, len(frame))}, every[:, 0], every[:, 0])
 
 
 def evaluated(text: str, names: Mapping[str, Any], cells: Cells) -> np.ndarray:
