@@ -148,6 +148,11 @@ def test_records_keep_numbers_and_text_apart(tmp_path):
     }
 
 
+def test_records_refuse_a_slip_among_numbers():
+    with pytest.raises(tm.InputError, match="row 31: '3O' is the only text in 'age'"):
+        read_records(pd.DataFrame({"age": [*range(30), "3O"]}))
+
+
 def test_sums_keep_single_values_exactly():
     values = np.random.default_rng(0).lognormal(0, 30, 500)
     assert np.array_equal(sums(np.arange(500), values, 500), values)

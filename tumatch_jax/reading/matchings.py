@@ -138,6 +138,8 @@ def _people(
     """Each side's singles or margins in the table's order. They label a plain table's types."""
     name, pair = table.body.name, _pair(given)
     if pair is None and claimed == (None, None):
+        if isinstance(given, str) and given.isalpha() and not os.path.exists(given):
+            raise InputError(f"{name} has no row or column {given!r}, and no file has that name")
         sides: list[Any] = type_lists.two_columns(read_sheet(given, kind, **options), *labels)
         pair = [given] * 2
     elif pair is None and None in claimed:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from . import type_labels
-from .cell_values import may_be_missing, readings, tidy
+from .cell_values import is_text, may_be_missing, readings, tidy
 from .files.opening import Source
 from .long.columns import Table
 from .long.header import Request
@@ -37,6 +37,10 @@ def _plain(table: Table, name: str) -> np.ndarray:
     filled = ~column.each(may_be_missing)
     if all(map(readings, column.values[column[filled].used()])):
         return table.numbers(name, "a number", filled)
+    is_word = column.each(is_text) & filled
+    if is_word.sum() == 1 and (filled & ~column.blank).sum() > 20:
+        cause = f"{tidy(table.cell(name, is_word.argmax()))!r} is the only text in {name!r}"
+        raise table.error(is_word.argmax(), f"{cause}, a column of numbers; correct it")
     sheet, codes = table.distinct(name, np.ones(len(table), dtype=bool))
     labels = np.full(len(column.values), np.nan, dtype=object)
     labels[codes] = type_labels.read_levels(sheet, 0)

@@ -39,6 +39,7 @@ def spouse_rows(
         if order is None or not (repeated := ordered[1:] == ordered[:-1]).any():
             break
     else:
+        assert order is not None
         k = repeated.argmax()
         raise table.error(
             order[k + 1],

@@ -161,7 +161,7 @@ def _sides(table: Table, column: str, sides: Any, required: bool = False) -> np.
             f"holds {values}"
         )
     x, y = (conditions.meets(table, column, rule, ~table[column].blank) for rule in sides)
-    if (x & y).any() or (required and not (x.any() or y.any())):
+    if (x & y).any() or (required and not (x.any() and y.any()) and (~(x | y)).any()):
         raise InputError(
             f"sides is {sides!r}, which does not split the values of {column}: {values}"
         )

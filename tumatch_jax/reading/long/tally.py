@@ -64,7 +64,8 @@ def tally(
     name = groups.table.name
     for letter, side in zip("xy", sides, strict=True):
         if not side.present.any():
-            raise InputError(f"{name} has nobody on the {letter} side; check the columns")
+            cause = f"{name} has nobody on the {letter} side; check the columns"
+            raise InputError(". ".join([cause, *groups.notes()]))
     types, more = read_types(groups, sides, options.order, options.bands)
     notes = [*groups.notes(), *notes, *more]
     markets = Types(pd.Index([None]), np.zeros(len(groups), dtype=np.intp))

@@ -57,7 +57,7 @@ def _top_banner(sheet: Sheet, down: int, across: int) -> int:
         return 0
     if not filled[1, start] or not filled[2, start:].any():  # the second: as pandas writes levels
         return 0
-    heads = ~filled[:, :start].any(1) | each(is_text, sheet.cells[:, start:]).any(1)
+    heads = np.asarray(~filled[:, :start].any(1) | each(is_text, sheet.cells[:, start:]).any(1))
     return start if across < 2 or heads[1 : across + 1].all() else 0
 
 
