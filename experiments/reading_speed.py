@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import tumatch_jax as tm
+from tumatch_jax.reading.persons import read_persons
 
 from .timing import peak_gb, timed
 
@@ -91,7 +92,7 @@ def read(path: Path, layout: str, with_pandas: bool) -> tuple[float, float]:
     import pyarrow.parquet  # noqa: F401
 
     columns, arguments = LAYOUTS[layout]
-    reader = tm.read_households if layout == "households" else tm.read_persons
+    reader = tm.read_households if layout == "households" else read_persons
     if not with_pandas:
         seconds, _ = timed(reader, path, survey_weight="weight", **arguments)
     elif ".csv" in path.suffixes:

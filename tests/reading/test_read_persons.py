@@ -103,6 +103,15 @@ def test_person_identifiers_need_no_household():
     assert data.couples.tolist() == [[1], [0]] and data.x_singles.tolist() == [0, 1]
 
 
+def test_partners_must_share_their_market():
+    frame = ODD[:4].assign(born=[1951, 1958, 1950, 1959])
+    options = SIDES | LAYOUTS[1] | {"market": "born"}
+    data = read_persons(frame, "EDUC", bands={"born": [1950, 1960]}, **options)["1950-1959"]
+    assert data.couples.sum() == 1 and data.households == 3
+    data = read_persons(frame.assign(born=[1, 2, 1, 1]), "EDUC", **options)[1]
+    assert "2 whose partner is in another market" in data.notes[0] and data.households == 2
+
+
 def test_couples_that_are_listed_once():
     homes, people = population(0)
     heads = people[people["PERNUM"] == 1]

@@ -119,7 +119,7 @@ def read_persons(
     else:
         people = spouses.by_columns(records, columns, theirs)
     answers = Answers(people, own, missing, unanswered)
-    groups, is_x, married, notes = countable(answers, side, sides, variables, where, partnered)
+    groups, is_x, married, notes = countable(answers, side, sides, options, where, partnered)
     table = groups.table
     for column in own.values():  # the rows' own columns become the x side's
         both = Column.joined(
@@ -145,11 +145,7 @@ def _unmirrored(
 ) -> list[str]:
     """A note if the two sides' rows do not list the same couples."""
     table = groups.table
-    spelled = [pd.factorize(pd.Series(conditions.meanings(table, name))) for name in columns]
-    kinds, _ = combined(
-        (codes[table[name].codes], len(values))
-        for name, (codes, values) in zip(columns, spelled, strict=True)
-    )
+    kinds, _ = combined(conditions.value_codes(table, name) for name in columns)
     x_rows, y_rows = (groups.sizes * (married & rows) for rows in (is_x, ~is_x))
     if not (unpaired := np.abs(np.bincount(pd.factorize(kinds)[0], x_rows - y_rows)).sum()):
         return []

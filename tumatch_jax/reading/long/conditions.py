@@ -20,6 +20,12 @@ def meanings(table: Table, name: str) -> list[float | str]:
     return [identity(value, decimal) for value in values]
 
 
+def value_codes(table: Table, name: str) -> tuple[np.ndarray, int]:
+    """(rows,) codes that two spellings of one value share, and their bound."""
+    codes, values = pd.factorize(objects(meanings(table, name)))
+    return codes[table[name].codes], len(values)
+
+
 def quantities(table: Table, name: str) -> np.ndarray:
     """The number that each of a column's values spells, or else its Stata code, or else NaN."""
     column = table[name]

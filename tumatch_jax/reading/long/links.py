@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..cell_values import identity, key, may_be_missing, tidy
+from ..cell_values import identity, key, may_be_missing, readings, tidy
 from . import conditions
 from .columns import Table, code_type, combined, row_numbers
 
@@ -75,14 +75,12 @@ def _identifiers(
     """A column as whole numbers, and where it is blank. `texts` numbers those that are text."""
     column = table[name]
     lookup = np.zeros(len(column.values), dtype=np.int64)
-    blank = np.array([may_be_missing(value) for value in column.values])
+    blank = np.array([len(str(value)) < 9 and may_be_missing(value) for value in column.values])
     if marks := list(marks) if pd.api.types.is_list_like(marks) else [marks]:
         blank |= conditions.marked_values(table, name, marks)
-    for code in np.flatnonzero(~blank[1:]) + 1:
-        value = column.aliases.get(column.values[code], column.values[code : code + 1])[0]
-        number = float(value) if isinstance(value, str) and value.isdecimal() else identity(value)
-        is_whole = isinstance(number, float) and abs(number) < 2**53 and number % 1 == 0
-        lookup[code] = number if is_whole else texts.setdefault(key(value), _TEXT - len(texts))
+    used = np.flatnonzero(~blank[1:]) + 1
+    values = (column.aliases.get(value, (value,))[0] for value in column.values[used])
+    lookup[used] = [_identifier(value, texts) for value in values]
     lookup = lookup.astype(code_type(int(np.abs(lookup).max())))
     if column.parsed is None:
         blank[0] = True
@@ -103,6 +101,16 @@ def _identifiers(
     numbers[coded] = lookup[column.codes[coded]]
     is_blank[coded] = blank[column.codes[coded]]
     return numbers, is_blank
+
+
+def _identifier(value: Any, texts: dict[str, int]) -> int:
+    if isinstance(value, str) and value.isascii() and value.isalnum():  # the quick, usual case
+        number, text = float(value) if value.isdecimal() else None, value.lower()
+    else:  # 1,001 and 1.001 are both a thousand and one
+        number, text = max(readings(value).values(), default=None), key(value)
+    if number is not None and abs(number) < 2**53 and number % 1 == 0:
+        return int(number)
+    return texts.setdefault(text, _TEXT - len(texts))
 
 
 def _dense(numbers: np.ndarray) -> tuple[np.ndarray, int]:

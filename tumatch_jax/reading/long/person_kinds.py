@@ -1,6 +1,6 @@
 """Tell the rows of a person file apart: singles, partners, and those that cannot be counted."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,12 @@ from ...support import inputs
 from ...support.errors import InputError
 from ..cell_values import column_key, may_be_missing, tidy
 from . import conditions, row_kinds
+from .bands import banded
 from .columns import Column, Table
 from .groups import Groups
 from .links import BROKEN
 from .spouses import People
+from .tally import Options
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def countable(
     answers: Answers,
     side: str,
     sides: Any,
-    market: Sequence[str],
+    options: Options,
     where: Mapping[str, Any],
     partnered: Mapping[str, Any],
 ) -> tuple[Groups, np.ndarray, np.ndarray, list[str]]:
@@ -106,10 +108,8 @@ def countable(
             ~unknown[own] | answers.refused(own, theirs[own]) for own in attributes
         )
         sideless = (other < 0) & ~answers.lacking(side, theirs[side]) if side in theirs else nobody
-        apart = nobody
     else:
         married, sideless = link >= 0, other < 0
-        apart = married & any_of(table[own].codes != table[theirs[own]].codes for own in market)
     # A condition on one of the spouse's own columns says nothing about singles.
     spousal = set(map(column_key, theirs.values()))
     unselected = any_of(
@@ -123,12 +123,20 @@ def countable(
     says_so = ~any_of(fails(name, name, rule, ~nobody) for name, rule in partnered.items())
     says_so &= bool(partnered)
     silent = any_of(answers.lacking(name, name) for name in partnered)
+    market = options.market.values()
+    homeless = any_of(conditions.absent(table, name) for name in market)
+    apart = nobody
+    if link is not None:
+        apart = any_of(conditions.absent(table, theirs[name]) for name in market) & married
+        apart |= _in_other_markets(
+            people, options, married & ~(unselected | split | homeless | apart)
+        )
     groups, kept = people.groups.without(
         {
             "not selected": unselected,
             f"on neither side by {side}": mine < 0,
             "with a broken link to the spouse": nobody if link is None else link == BROKEN,
-            "in no market": any_of(conditions.absent(table, name) for name in market),
+            "in no market": homeless,
             "with a missing attribute": any_of(incomplete.values()),
             "whose partner is absent": ~married & says_so,
             "who did not say whether they have a partner": ~married & silent,
@@ -150,6 +158,19 @@ def countable(
     if side not in theirs:
         notes.append(f"No column gives the spouse's {side}, so no couple is seen to be same-side.")
     return groups, mine[kept] == 0, married[kept], notes
+
+
+def _in_other_markets(people: People, options: Options, rows: np.ndarray) -> np.ndarray:
+    """Which of the rows have a spouse in another market, once its variables are banded."""
+    apart = np.zeros(len(rows), dtype=bool)
+    for name, own in options.market.items():
+        table, pair = people.groups.table, (own, people.theirs[own])
+        if (bands := conditions.entry(options.bands, name, default=None)) is not None:
+            table = table.with_columns(banded(table, name, bands, [(k, rows) for k in pair]))
+        apart |= (
+            conditions.value_codes(table, pair[0])[0] != conditions.value_codes(table, pair[1])[0]
+        )
+    return apart & rows
 
 
 def _sides(table: Table, column: str, sides: Any, required: bool = False) -> np.ndarray:
