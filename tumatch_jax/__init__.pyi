@@ -19,6 +19,7 @@ from .support.errors import TooLargeError as TooLargeError
 from .support.errors import TumatchError as TumatchError
 
 __version__: str
+from . import continuous as continuous
 from . import large as large
 from . import logit as logit
 from . import plots as plots
@@ -38,6 +39,7 @@ from .finite.solving import solve as solve
 from .reading.households import example_households as example_households
 from .reading.households import read_households as read_households
 from .reading.matchings import read_matching as read_matching
+from .reading.persons import read_persons as read_persons
 from .reports.side_by_side import side_by_side as side_by_side
 from .storage.archive import load as load
 from .storage.archive import save as save

@@ -3,6 +3,7 @@
 from .analysis.checking import check
 from .estimation.large import estimate
 from .limit.inversion import surplus
+from .limit.pure import equilibrium
 from .limit.solving import solve
 
-__all__ = ["check", "estimate", "solve", "surplus"]
+__all__ = ["check", "equilibrium", "estimate", "solve", "surplus"]

@@ -3,16 +3,20 @@
 Each draws on `ax`, or on a new figure, and returns the axes: `ax.figure.savefig("plot.pdf")`.
 """
 
+from .reports.continuous_plots import affinity, saliency, wages
 from .reports.market_plots import decomposition, sorting
 from .reports.plots import coefficients, convergence, logit_check, matching, residuals, surplus
 
 __all__ = [
+    "affinity",
     "coefficients",
     "convergence",
     "decomposition",
     "logit_check",
     "matching",
     "residuals",
+    "saliency",
     "sorting",
     "surplus",
+    "wages",
 ]

@@ -49,7 +49,7 @@ def fit():
     solved = {k: tm.large.solve(s, *PEOPLE[k], nested()) for k, s in surpluses.items()}
     data = tm.Markets({k: eq.matching.sample(9000, k) for k, eq in solved.items()}, "year")
     bases = {k: np.dstack([BASIS, np.full((4, 3), k == 1980)]) for k in data}
-    return tm.large.estimate(data, bases, nested())
+    return tm.large.estimate(data, bases, nested(), sampling="market")
 
 
 def test_the_decomposition_is_that_of_four_solves(fit):
@@ -81,6 +81,33 @@ def test_the_decomposition_is_that_of_four_solves(fit):
     assert "Populations" in repr(result) and not result.notes
     bars = tm.plots.decomposition(result).patches
     np.testing.assert_allclose([bar.get_height() for bar in bars], parts(fit.params)[3:].T.ravel())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["moments", "distance", "likelihood"])
+def test_errors_count_that_the_populations_are_sampled(fit, method):
+    bases = {key: fit[key].basis for key in fit.data}
+
+    def decomposed(counts):
+        markets = {
+            k: tm.Matching(c[:12].reshape(4, 3), c[12:16], c[16:])
+            for k, c in zip(bases, counts, strict=True)
+        }
+        result = tm.decompose(
+            tm.large.estimate(tm.Markets(markets), bases, nested(), method), 1970, 1980
+        )
+        return pd.concat([result.overall, result.y_marriage_rate, result.x_utility])
+
+    def estimates(moved):
+        moved = moved * (counts.sum(axis=1) / moved.sum(axis=1))[:, None]
+        return decomposed(moved).xs("estimate", axis=1, level=1).to_numpy()
+
+    counts = fit.fitted.to_frame()["count"].to_numpy().reshape(2, 19)
+    moves = np.diag(0.01 * np.sqrt(counts.ravel())).reshape(38, 2, 19)
+    base = estimates(counts)
+    wanted = np.linalg.norm([(estimates(counts + move) - base) / 0.01 for move in moves], axis=0)
+    found = decomposed(counts).xs("std_error", axis=1, level=1)
+    np.testing.assert_allclose(found, wanted, rtol=0.1 if method == "distance" else 0.002)
 
 
 def test_types_are_matched_by_label_or_refused(fit):

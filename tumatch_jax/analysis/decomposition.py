@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.linalg
 
+from ..demand.interface import State
+from ..estimation.fitting import method_of, model_of, moments_of
 from ..model.markets import Markets
-from ..model.matching import Matching
+from ..model.matching import Matching, stacked
 from ..results.fit import Fit, check_level, interval_frame
 from ..results.markets import Decomposition
 from ..support import inputs
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
-from .outcomes import Outcomes, by_outcome, outcomes, state_at, std_errors
+from .outcomes import Outcomes, by_outcome, by_population, outcomes, state_at, std_errors
 from .sorting import weighted_diagonal
 
 _OVERALL = ("couples", "x_marriage_rate", "y_marriage_rate", "sorting", "x_utility", "y_utility")
@@ -34,7 +37,7 @@ def decompose(fit: Fit, before: Any, after: Any, *, level: float = 0.95) -> Deco
 
     The model is solved under each market's surplus with each market's populations. Each part is
     the mean over the two orders of making the changes, so the two add up to the whole. Intervals
-    are those of `counterfactual`.
+    cover the estimates, numerical noise and, in a sample of households, the sampled populations.
 
     Args:
         fit: a fit to `Markets`.
@@ -45,23 +48,30 @@ def decompose(fit: Fit, before: Any, after: Any, *, level: float = 0.95) -> Deco
     if not isinstance(fit.data, Markets):
         raise InputError("fit has one market; fit a tm.Markets, and pass that whole fit")
     views = fit[before], fit[after]
+    if views[0].position == views[1].position:
+        raise InputError(f"before and after are both {before!r}; name two different markets")
     data = views[0].data
     if data.has_singles != views[1].data.has_singles:
         raise InputError("only one of the two markets has singles; leave them out of both")
-    found = []
+    found, by_people = [], []
     for tastes in views:
         for people in views:
             state = state_at(mixed := _with_surplus_of(tastes, people))
             rows = _order(people.data, data)
-            parts = _with_overall(outcomes(mixed, state), state.matching)
-            found.append(Outcomes(*(part[rows] for part in parts)))
+            *parts, slopes = (part[rows] for part in _with_overall(outcomes(mixed, state), state))
+            found.append(parts)
+            by_people.append([slopes * (people is view) for view in views])
+    among, with_estimates = _population_covariances(fit, views)
     frames = {}
     for name, weights in _PARTS.items():
-        values, *slopes = (
-            sum(weight * part for weight, part in zip(weights, parts, strict=True) if weight)
-            for parts in zip(*found, strict=True)
+        used = np.flatnonzero(weights)  # a type that one market lacks must not spoil the other's
+        values, by_parameter, by_noise, sampled = (
+            np.sum([weights[k] * parts[k] for k in used], axis=0)
+            for parts in (*zip(*found, strict=True), [np.hstack(pair) for pair in by_people])
         )
-        errors = np.where(np.isnan(values), np.nan, std_errors(fit, *slopes))
+        variance = std_errors(fit, by_parameter, by_noise) ** 2
+        variance += ((sampled @ among + 2 * by_parameter @ with_estimates) * sampled).sum(axis=1)
+        errors = np.where(np.isnan(values), np.nan, np.sqrt(np.maximum(variance, 0)))
         frames[name] = interval_frame(values, errors, level, pd.RangeIndex(len(errors)))
     frame = pd.concat(frames, axis=1)
     tables = by_outcome(frame, data)
@@ -77,8 +87,8 @@ def _type_orders(given: Matching, wanted: Matching) -> list[np.ndarray]:
         ours, theirs = (getattr(mu, side).to_flat_index() for mu in (given, wanted))
         if len(unshared := [t for t in (*ours, *theirs) if t not in ours or t not in theirs]):
             raise InputError(
-                f"the {side[0]} types {inputs.listed(unshared)} are in only one of the two markets, "
-                "so the other has no surplus for them; band or select types so that both agree"
+                f"the {side[0]} types {inputs.listed(unshared)} are in only one of the two "
+                "markets, so the other has no surplus for them; band or select the same types"
             )
         orders.append(ours.get_indexer(theirs))
     return orders
@@ -103,8 +113,9 @@ def _order(given: Matching, wanted: Matching) -> np.ndarray:
     return np.concatenate([cells, len(cells) + types, len(cells) + len(types) + types, rest])
 
 
-def _with_overall(found: Outcomes, mu: Matching) -> Outcomes:
-    """The outcomes, then those of `_OVERALL`."""
+def _with_overall(found: Outcomes, state: State) -> list[np.ndarray]:
+    """The parts of the outcomes and their slopes in populations, with `_OVERALL` below each."""
+    mu = state.matching
     cells, types = mu.couples.size, sum(mu.couples.shape)
     index, slopes = weighted_diagonal(mu.couples, mu.x_labels, mu.y_labels)
     weights = np.zeros((len(_OVERALL), len(found.values)))
@@ -112,9 +123,44 @@ def _with_overall(found: Outcomes, mu: Matching) -> Outcomes:
     weights[3, :cells] = slopes.ravel()
     weights[4, cells + types : cells + types + len(mu.n)] = mu.n / mu.n.sum()
     weights[5, -1 - len(mu.m) : -1] = mu.m / mu.m.sum()
-    parts = [np.concatenate([part, weights @ np.nan_to_num(part)]) for part in found]
-    parts[0][len(found.values) + 3] = index
-    return Outcomes(*parts)
+    parts = [
+        np.concatenate([part, weights @ np.nan_to_num(part)])
+        for part in (*found, by_population(state))
+    ]
+    overall, slopes = parts[0][len(found.values) :], parts[3][len(found.values) :]
+    overall[3] = index
+    # A mean over people also moves with the weights of the types.
+    utility = np.nan_to_num(state.utility)
+    for row, side, people in ((1, slice(len(mu.n)), mu.n), (2, slice(len(mu.n), None), mu.m)):
+        slopes[row, side] -= overall[row] / people.sum()
+        slopes[row + 3, side] += (utility[side] - overall[row + 3]) / people.sum()
+    return parts
+
+
+def _population_covariances(fit: Fit, views: tuple[Fit, Fit]) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the two markets' sampled populations, and that of the estimates with them.
+
+    Each market's total of households is taken as known.
+    """
+    sizes = sum(sum(view.data.couples.shape) for view in views)
+    if fit.sampling == "market":
+        return np.zeros((sizes, sizes)), np.zeros((len(fit.covariance), sizes))
+    model, point = model_of(fit)
+    moments, bread = moments_of(fit, model, point, method_of(fit))
+    among, crossed = [], []
+    for view in views:
+        market, mu = point.markets[view.position], view.data
+        types, (xs, ys) = np.eye(sum(mu.couples.shape)), np.indices(mu.couples.shape).reshape(2, -1)
+        members = np.vstack([types[xs] + types[len(mu.n) + ys], types])
+        members -= stacked(mu) @ members / mu.households
+        weighted = members * (market.sample.sampling.units * stacked(mu))[:, None]
+        passed = market.pass_through(moments[view.position])
+        influence = np.vstack(
+            [passed.per_couple.reshape(len(xs), -1), -passed.x_mean, -passed.y_mean]
+        )
+        among.append(members.T @ weighted)
+        crossed.append(bread[:, market.sample.places] @ (influence.T @ weighted))
+    return scipy.linalg.block_diag(*among), model.to_given(np.hstack(crossed))
 
 
 def _notes(before: Fit, after: Fit) -> tuple[str, ...]:

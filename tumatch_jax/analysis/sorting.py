@@ -45,12 +45,12 @@ def sorting(
         error = np.sqrt((slopes**2 * variances).sum())
         # Types with several attributes have no neighbours.
         end = None if xs.nlevels == ys.nlevels == 1 else 0
-        odds = (table[:end, :end].ravel() for table in _local_log_odds(couples, variances))
+        odds, errors = (t[:end, :end].ravel() for t in _local_log_odds(couples, variances))
         found.append(
             (
                 interval_frame(*_ratios(couples, variances), level, inputs.cell_index(xs, ys)),
                 interval_frame(np.array([value]), error, level, pd.Index(["all"], name="couples")),
-                interval_frame(*odds, level, inputs.cell_index(xs[1:][:end], ys[1:][:end])),  # type: ignore[call-arg]
+                interval_frame(odds, errors, level, inputs.cell_index(xs[1:][:end], ys[1:][:end])),
             )
         )
     if not isinstance(data, Markets):

@@ -4,10 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..estimation.fitting import model_of
+from ..estimation.fitting import model_of, moments_of
 from ..estimation.sample import Fitted
-from ..estimation.shock_parameters import score_weights, shock_effects
-from ..estimation.uncertainty import inverse, moment_slopes
 from ..model.matching import stacked, with_counts
 from ..results.fit import ChiSquaredTest, Fit
 from ..support import memory
@@ -44,15 +42,8 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
     the same mean and variance, so the degrees of freedom are fractional.
     """
     model, point = model_of(fit)
-    net = shock_effects(model, [market.jacobian for market in point.markets]).net
-    moments = [
-        np.hstack([market.sample.basis, score_weights(market, market.state.matching, effect)])
-        for market, effect in zip(point.markets, net, strict=True)
-    ]
     # Take out what a change of parameters could absorb; the estimator used then drops out.
-    kept = np.append(np.ones(model.size, bool), ~np.isnan(fit.shock_std_errors))
-    bread = np.zeros((model.count,) * 2)
-    bread[np.ix_(kept, kept)] = inverse(moment_slopes(model, point, moments)[np.ix_(kept, kept)])
+    moments, bread = moments_of(fit, model, point, "moments")
     if np.isnan(bread).any():
         raise NothingToTestError(
             "fit has no standard errors, so it cannot be tested; see fit.notes"

@@ -76,7 +76,7 @@ class CellSystem:
 
     @cached_property
     def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        matrix = np.zeros(2 * self.weights.shape)
+        matrix: np.ndarray = np.zeros(2 * self.weights.shape)
         np.einsum("xyxk->xyk", matrix)[...] = self.a
         np.einsum("xyky->yxk", matrix)[...] += self.b
         matrix = matrix.reshape(self.weights.size, -1)

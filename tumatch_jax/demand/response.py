@@ -66,6 +66,7 @@ class Response:
         self.fill = np.ones((couples.size, 1))
         if weights is not None:
             self.fill = self.relative(couples.reshape(-1, 1))
+        self._latest = (np.empty(0),) * 2
         self._system = CellSystem(
             self.a, self.b, self.weights.reshape(self.shape), matching.has_singles
         )
@@ -79,10 +80,13 @@ class Response:
 
     def x_gains(self, change: np.ndarray | None = None, shifts: Shifts | None = None) -> np.ndarray:
         """(cells, M) δU for changes δΦ, shifts, or both."""
-        push = 0 if change is None else by_column(self.b, change)
-        return self._system.solve(
-            np.asarray(push if shifts is None else push + shifts.y - shifts.x)
-        )
+        if shifts is not None:
+            push = 0 if change is None else by_column(self.b, change)
+            return self._system.solve(push + shifts.y - shifts.x)
+        # A basis comes twice in a row: as a change in surplus, then as moments.
+        if change is not None and change is not self._latest[0]:
+            self._latest = change, self._system.solve(by_column(self.b, change))
+        return self._latest[1]
 
     def propagate(
         self, change: np.ndarray | None = None, shifts: Shifts | None = None

@@ -25,7 +25,14 @@ from .distance import minimise_distance
 from .likelihood import information, maximise_likelihood, mean_log_likelihood
 from .model import Estimate, Model, Point
 from .moments import Starts, first_point, match_moments
-from .shock_parameters import check_shock_parameters, check_tastes_respond, estimate_by_moments
+from .shock_parameters import (
+    check_shock_parameters,
+    check_tastes_respond,
+    estimate_by_moments,
+    score_weights,
+    shock_effects,
+)
+from .uncertainty import bread_of
 
 METHODS = ("moments", "distance", "likelihood")
 
@@ -216,6 +223,25 @@ def model_of(fit: Fit, name: str = "fit") -> tuple[Model, Point]:
     model = Model(markets, design_of(fit), fit.specification, samplings, size, provider_of(fit))
     theta = model.from_given(np.append(fit.params, fit.shock_params))
     return model, model.at(theta, _guesses(fit, fit.data) or [])
+
+
+def moments_of(
+    fit: Fit, model: Model, point: Point, method: str
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The moments of the residuals that `method` sets to zero, by market, and their bread.
+
+    Minimum distance is taken as the likelihood, which it follows closely in large samples.
+    """
+    if method == "moments":
+        net = shock_effects(model, [market.jacobian for market in point.markets]).net
+        moments = [
+            np.hstack([market.sample.basis, score_weights(market, market.state.matching, effect)])
+            for market, effect in zip(point.markets, net, strict=True)
+        ]
+    else:
+        moments = [market.score_moments for market in point.markets]
+    kept = np.append(np.ones(model.size, bool), ~np.isnan(fit.shock_std_errors))
+    return moments, bread_of(model, point, moments, kept)
 
 
 def require_whole(fit: Fit, name: str = "fit") -> None:

@@ -73,7 +73,9 @@ class Fitted:
         self.residuals = self.reported((sample.data.couples - state.matching.couples).ravel())
 
     def reported(self, by_cell: np.ndarray) -> np.ndarray:
-        """A copy with zeros in the rows of unreported cells."""
+        """With zeros in the rows of unreported cells, in a copy if there are any."""
+        if not len(self.hidden):
+            return by_cell
         result = by_cell.copy()
         result[self.hidden] = 0
         return result

@@ -27,6 +27,15 @@ def moment_slopes(model: Model, point: Point, moments: Sequence[np.ndarray]) -> 
     return model.total(weights.T @ market.jacobian for weights, market in pairs)
 
 
+def bread_of(
+    model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray
+) -> np.ndarray:
+    """How the `kept` parameters follow the moments of the residuals; zero for the others."""
+    bread = np.zeros((model.count,) * 2)
+    bread[np.ix_(kept, kept)] = inverse(moment_slopes(model, point, moments)[np.ix_(kept, kept)])
+    return bread
+
+
 def sandwich(
     model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -35,8 +44,7 @@ def sandwich(
     Parameters that are not `kept` are taken as known, and have a variance of NaN.
     """
     kept = np.ones(model.count, bool) if kept is None else kept
-    bread = np.zeros((model.count,) * 2)
-    bread[np.ix_(kept, kept)] = inverse(moment_slopes(model, point, moments)[np.ix_(kept, kept)])
+    bread = bread_of(model, point, moments, kept)
     covariances, errors, thin = [], [], []
     for weights, market in zip(moments, point.markets, strict=True):
         passed = market.pass_through(weights)

@@ -77,7 +77,7 @@ def solve(
         if state.noise.directions:
             settings["integration_error"] = _integration_error(state)
     labels = economy.data.x_labels, economy.data.y_labels
-    matching = labelled_matching(*counts, *labels, bool(singles))
+    matching = labelled_matching(counts[0], counts[1], counts[2], *labels, bool(singles))
     gap, infeasibility = _certificate(market, transfers, matching)
     people = np.append(n, m)
     x_utility, y_utility = np.split(np.where(people > 0, utility, np.nan), [len(n)])

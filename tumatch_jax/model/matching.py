@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..support import inputs
 from ..support.errors import InputError
-from .formulas import evaluate_condition
+from .formulas import Formula, evaluate_condition
 
 # A reader leaves this in `Matching.notes`; a fit repeats it unless it was given a sample size.
 FRACTIONAL_WEIGHTS = (
@@ -244,7 +244,7 @@ def _precision(*arrays: Any) -> float:
 
 
 def _marked_cells(given: Any, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
-    table = evaluate_condition(given, name, xs, ys) if isinstance(given, str) else given
+    table = evaluate_condition(given, name, xs, ys) if isinstance(given, str | Formula) else given
     table = inputs.aligned(table, name, xs, ys)
     inputs.refuse((table != 0) & (table != 1), table, name, "it must be True or False", xs, ys)
     return table == 1

@@ -14,7 +14,7 @@ from ..results.equilibrium import Equilibrium
 from ..results.fit import Fit, one_market
 from ..results.tables import count, type_names
 from ..support.errors import InputError, import_extra
-from .side_by_side import named_fits
+from .side_by_side import AnyFit, named_fits
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -68,7 +68,10 @@ def residuals(fit: Fit, ax: "Axes | None" = None) -> "Axes":
 
 
 def coefficients(
-    fits: Fit | Mapping[Any, Fit] | Sequence[Fit], ax: "Axes | None" = None, *, level: float = 0.95
+    fits: AnyFit | Mapping[Any, AnyFit] | Sequence[AnyFit],
+    ax: "Axes | None" = None,
+    *,
+    level: float = 0.95,
 ) -> "Axes":
     """Estimates with their confidence intervals, for one fit or several (a dict or a list)."""
     frames = {name: fit.to_frame(level) for name, fit in named_fits(fits).items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from ..results.continuous_estimates import Estimates
 from ..results.fit import Fit
 from ..results.rendering import Layout, Row, Table
 from ..results.tables import (
@@ -17,23 +18,26 @@ from ..results.tables import (
 from ..support import inputs
 from ..support.errors import InputError
 
+AnyFit = Fit | Estimates
 
-def named_fits(fits: Fit | Mapping[Any, Fit] | Sequence[Fit]) -> dict[str, Fit]:
+
+def named_fits(fits: AnyFit | Mapping[Any, AnyFit] | Sequence[AnyFit]) -> dict[str, AnyFit]:
     """Fits by name; those of a list are called (1), (2), ..."""
-    fits = [fits] if isinstance(fits, Fit) else fits
+    fits = [fits] if isinstance(fits, Fit | Estimates) else fits
     if isinstance(fits, list | tuple):
         fits = {f"({k})": fit for k, fit in enumerate(fits, 1)}
     if not isinstance(fits, Mapping) or not fits:
         raise InputError("fits must be a dict of fits by name, or a list, with at least one fit")
     for name, fit in fits.items():
-        inputs.instance(fit, f"fits[{name!r}]", Fit)
+        if not isinstance(fit, Estimates):
+            inputs.instance(fit, f"fits[{name!r}]", Fit)
     if len(set(map(str, fits))) < len(fits):
         raise InputError(f"fits has names that print alike: {inputs.listed(fits)}; rename one")
     return {str(name): fit for name, fit in fits.items()}
 
 
 def side_by_side(
-    fits: Mapping[Any, Fit] | Sequence[Fit],
+    fits: Mapping[Any, AnyFit] | Sequence[AnyFit],
     extra_rows: Mapping[str, Mapping[Any, Any]] | None = None,
 ) -> Table:
     """Several fits in one table, a column each, with standard errors in parentheses.
@@ -47,12 +51,13 @@ def side_by_side(
     named = named_fits(fits)
     frames = {name: fit.to_frame() for name, fit in named.items()}
     groups: list[Sequence[Row]] = []
-    for kind in ("names", "shock_names"):
+    for shocks in (False, True):
         cells: dict[str, tuple[dict[str, str], dict[str, str]]] = {}
         for name, fit in named.items():
-            values = fit.params if kind == "names" else fit.shock_params
-            errors = fit.std_errors if kind == "names" else fit.shock_std_errors
-            for parameter, value, error in zip(getattr(fit, kind), values, errors, strict=True):
+            part = slice(len(fit.names), None) if shocks else slice(len(fit.names))
+            for parameter, value, error in frames[name][["estimate", "std_error"]][
+                part
+            ].itertuples():
                 above, below = cells.setdefault(parameter, ({}, {}))
                 above[name], below[name] = f"{number(value, error)} ", f"({number(error)})"
         rows = [
@@ -63,14 +68,7 @@ def side_by_side(
         groups += [rows] if rows else []
     footer: dict[str, dict[str, str]] = {}
     for name, fit in named.items():
-        facts = {
-            "Shocks": by_side(*map(family, fit.shocks)),
-            "Method": fit.method if fit.draws is None else "simulated",
-            "Sample size": count(fit.sample_size),
-            **({} if fit.draws is None else {"Draws per type": f"{fit.draws:,}"}),
-            **statistic_facts(fit.statistics),
-        }
-        for label, text in facts.items():
+        for label, text in _facts(fit).items():
             footer.setdefault(label, {})[name] = text
     for label, given in (extra_rows or {}).items():
         if not isinstance(given, Mapping | pd.Series):
@@ -86,3 +84,15 @@ def side_by_side(
     header, frame = ["", *named], pd.concat(frames, names=["fit"])
     groups.append(details)
     return Table(Layout("Estimated surplus", [], header, groups, notes, frame, [header, *details]))
+
+
+def _facts(fit: AnyFit) -> dict[str, str]:
+    facts = {"Sample size": count(fit.sample_size)}
+    if isinstance(fit, Fit):
+        facts = {
+            "Shocks": by_side(*map(family, fit.shocks)),
+            "Method": fit.method if fit.draws is None else "simulated",
+            **facts,
+            **({} if fit.draws is None else {"Draws per type": f"{fit.draws:,}"}),
+        }
+    return facts | statistic_facts(fit.statistics)

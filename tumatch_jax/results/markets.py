@@ -78,7 +78,7 @@ class Decomposition:
             rows.append([str(name), *(f"{value} " for value, _ in shown)])
             rows.append(["", *(f"({error})" for _, error in shown)])
         facts = [("Before", str(self.before)), ("After", str(self.after))]
-        notes = ["Standard errors in parentheses; they take the populations as known.", *self.notes]
+        notes = ["Standard errors in parentheses.", *self.notes]
         frame = self.overall.stack(0, future_stack=True).rename_axis(["outcome", "part"])
         header = ["", *map(str.capitalize, parts)]
         return Table(Layout("Decomposition", facts, header, [rows], notes, frame))

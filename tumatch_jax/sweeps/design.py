@@ -96,7 +96,9 @@ class _Walk:
         if isinstance(value, pd.DataFrame):
             columns = [column for _, column in value.items()]
         kinds = [c.dtype for c in columns if isinstance(c, pd.Index | pd.Series)]
-        orders: list[Any] = [k.categories.tolist() if getattr(k, "ordered", False) else [] for k in kinds]
+        orders: list[Any] = [
+            k.categories.tolist() if getattr(k, "ordered", False) else [] for k in kinds
+        ]
         return self.digests(orders)[0] if any(orders) else ""
 
 
