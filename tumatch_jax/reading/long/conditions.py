@@ -40,8 +40,8 @@ def marked_values(table: Table, name: str, marks: Any) -> np.ndarray:
     spellings: list[dict[Any, list[int]]] = [{}, {}, {}]
     for code, (value, meaning) in enumerate(zip(column.values, meanings(table, name), strict=True)):
         # Declared levels are distinct even if they look alike.
-        exact = [tidy(value)] if column.declared else []
-        others = map(identity, column.aliases.get(value, ()))
+        exact: list[Any] = [tidy(value)] if column.declared else []
+        others = [identity(alias) for alias in column.aliases.get(value, ())]
         for found, names in zip(spellings, (exact, [meaning], others), strict=True):
             for spelling in names:
                 found.setdefault(spelling, []).append(code)

@@ -1,4 +1,4 @@
-"""Work on one chunk of a file while the next is being read."""
+"""Work on a few chunks at once, and while the next is being read."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator

@@ -17,8 +17,9 @@ from ..level_order import Order, check_order
 from ..type_labels import Columns, named_columns
 from . import conditions
 from .attributes import Side, Types, read_types
-from .columns import combined, first_rows
+from .columns import code_type, combined, first_rows
 from .groups import Groups
+from .lookahead import worked_ahead
 from .weights import Weights, bad_number, checked, sums
 
 _CONTINUOUS = "group continuous attributes with bands=, or fit them with tm.continuous.affinity"
@@ -108,7 +109,7 @@ def _totals(groups: Groups, cell: np.ndarray, size: int, weights: Weights) -> pd
     totals = pd.DataFrame({"rows": rows, "count": rows, "blank": -1, "withheld": -1})
     if not weights.columns:
         return totals
-    records, cells = groups.records, groups.spread(cell, size)
+    records, cells = groups.records, groups.spread(cell, code_type(size).type(size))
     used, withheld = cells < size, weights.withheld(records)
     counts, blank, variances = None, None, None
     if weights.weight:
@@ -125,10 +126,10 @@ def _totals(groups: Groups, cell: np.ndarray, size: int, weights: Weights) -> pd
     if weights.variance:
         empty = counts == 0
         variances, _ = checked(records, weights.variance, "variance", used & ~withheld, empty)
-    totals["count"] = sums(cells, counts, size + 1)[:size]
-    if variances is not None:
-        totals["variance"] = sums(cells, variances, size + 1)[:size]
-    elif (fractional := counts != np.rint(counts)).any():
+    parts = {"count": counts} if variances is None else {"count": counts, "variance": variances}
+    added = worked_ahead(lambda values: sums(cells, values, size + 1)[:size], parts.values())
+    totals = totals.assign(**dict(zip(parts, added, strict=True)))
+    if variances is None and (fractional := counts != np.rint(counts)).any():
         totals["fractional"] = np.bincount(cells[fractional], minlength=size) > 0
     return totals
 

@@ -75,13 +75,15 @@ def sums(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
     """
     slices: dict[int, np.ndarray] = {}
     for start in range(0, len(values), _BLOCK):
-        rest, own = values[start : start + _BLOCK], cells[start : start + _BLOCK]
+        rest = values[start : start + _BLOCK].copy()
+        own, part = cells[start : start + _BLOCK].astype(np.intp), np.empty_like(rest)
         place = (np.frexp(rest.max())[1] + _SLICE // 2) // _SLICE * _SLICE - _SLICE // 2
-        while rest.any():
+        while (rest != 0).any():
             shift = np.ldexp(1.5, place + 52)  # adding this rounds to a multiple of 2**place
-            part = (rest + shift) - shift
+            np.subtract(np.add(rest, shift, out=part), shift, out=part)
             if place not in slices:
                 slices[place] = np.zeros(size)
             np.add.at(slices[place], own, part)
-            rest, place = rest - part, place - _SLICE
+            rest -= part
+            place -= _SLICE
     return sum((slices[place] for place in sorted(slices)), np.zeros(size))
