@@ -93,3 +93,16 @@ def test_a_cross_table_keeps_its_order_and_takes_a_ranking():
     assert tm.read_matching(data.table(), singles=False).y_labels.dtype == data.y_labels.dtype
     bands = table.rename({"high": "<20", "low": "20+"}).set_axis(["<20", "20+"], axis=1)
     assert tm.read_matching(bands, singles=False).x_labels.ordered
+
+
+def test_a_stata_cross_table_with_repeated_labels(tmp_path):
+    frame = pd.DataFrame({"e": [1, 2, 3], "low": [1, 2, 3], "high": [4, 5, 6]})
+    labels = {"e": {1: "low", 2: "other", 3: "other"}}
+    frame.to_stata(tmp_path / "a.dta", write_index=False, value_labels=labels)
+    data = tm.read_matching(tmp_path / "a.dta", singles=False)
+    assert data.x_labels.tolist() == ["low", "other (2)", "other (3)"] and data.x_labels.ordered
+
+
+def test_the_reference_is_the_first_level_that_occurs():
+    data = tm.read_households(CODES, "a", missing=-9, order={"a": [4, 3, 2, 1]})
+    assert list(tm.make_basis("C(a_x)", data)) == ["Intercept", "C(a_x)[T.2]", "C(a_x)[T.1]"]
