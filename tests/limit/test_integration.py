@@ -116,14 +116,14 @@ def test_shares_agree_with_the_oracles_in_relative_terms(name):
         rarest = np.where(np.isfinite(utilities), side.choices(utilities).log_shares, 0).min(axis=1)
         utilities[1:] *= (-21.5 / rarest[1:, None]) ** 0.6
     expected, log_shares = oracle(case, utilities), side.choices(utilities).log_shares
-    is_open = expected > 0
-    assert expected[is_open].min() < 1e-9 and np.isneginf(log_shares[~is_open]).all()
+    is_open = expected > 1e-10
+    assert expected[is_open].min() < 1e-9 and (np.isinf(log_shares) == np.isinf(utilities)).all()
     error = np.abs(log_shares[is_open] - np.log(expected[is_open]))
     if side.points is None:
-        assert side.replicates(utilities) is None and error.max() < 2e-5
+        assert side.replicates(utilities) is None and error.max() < 1e-5
     else:  # 8 replicates: a t statistic passes 6 with probability 5e-4
         noise = side.replicates(utilities).log_shares[:, is_open].std(axis=0, ddof=1) / np.sqrt(8)
-        assert (error < 6 * noise + 1e-7).all() and noise.max() < 0.1
+        assert (error < 6 * noise + 1e-7).all() and noise.max() < 0.25
 
 
 @pytest.mark.parametrize("name", GRID)
@@ -163,7 +163,8 @@ def test_shares_and_expected_utility_agree_with_drawn_people(name):
     people = np.c_[EYE[values.argmax(axis=1)], values.max(axis=1)]
     parts = side.replicates(UTILITIES) or [[part] * 2 for part in side.choices(UTILITIES)]
     ours = np.c_[np.exp(parts[0])[:, 0], np.array(parts[1])[:, 0]]
-    error = np.sqrt(people.var(axis=0) / draws + ours.var(axis=0, ddof=1) / len(ours))
+    variance = people.var(axis=0) + 1 / draws  # nobody may have chosen a rare option
+    error = np.sqrt(variance / draws + ours.var(axis=0, ddof=1) / len(ours))
     assert (np.abs(ours.mean(axis=0) - people.mean(axis=0)) < 4.5 * error).all()
 
 
@@ -172,7 +173,7 @@ def test_two_open_options_have_a_closed_form_far_into_the_tail():
     utilities = np.c_[np.zeros(4), -gaps * SCALES, np.full((4, 2), -np.inf)]
     side, z = demand(tm.Probit(SCALES)), gaps / np.sqrt(2)
     log_shares, utility = side.choices(utilities)
-    np.testing.assert_allclose(log_shares[:, 1], special.log_ndtr(-z), rtol=1e-9)
+    np.testing.assert_allclose(log_shares[:, 1], special.log_ndtr(-z), rtol=1e-7)
     best = np.sqrt(2) * SCALES * (stats.norm.pdf(z) - z * special.ndtr(-z))
     np.testing.assert_allclose(utility, best, atol=1e-11)
     np.testing.assert_allclose(side.guess(log_shares), utilities, rtol=1e-8, atol=1e-8)

@@ -34,12 +34,16 @@ class Links(NamedTuple):
 
 def hanging_nodes(roughness: float) -> tuple[np.ndarray, np.ndarray]:
     """(depths below the barrier, log weights), in panels, for details as fine as 1 / roughness."""
-    size = 8 * int(np.ceil((0.63 * _DEPTH * roughness + 7) / 8))
+    size = 8 * int(np.ceil((0.72 * _DEPTH * roughness + 9) / 8))
     x, weights = np.polynomial.legendre.leggauss(size)
     # Kosloff and Tal-Ezer's map spreads Gauss nodes almost evenly, which takes a third fewer.
     bend = 1 / np.cosh(10 / size)
-    depths = _DEPTH / 2 * (1 + np.arcsin(bend * x) / np.arcsin(bend))
-    weights = weights * _DEPTH / 2 * bend / np.arcsin(bend) / np.sqrt(1 - (bend * x) ** 2)
+    even, weights = np.arcsin(bend * x) + np.arcsin(bend), weights / np.sqrt(1 - (bend * x) ** 2)
+    # A rare option's rivals crowd against their barriers, so the first few nodes do too.
+    width = 4 * np.arcsin(bend) / size
+    depths = even + 0.7 * width * np.expm1(-even / width)
+    weights *= bend * (1 - 0.7 * np.exp(-even / width))
+    depths, weights = (array * _DEPTH / weights.sum() for array in (depths, weights))
     # Panels are as few as keeps the matrix in `_step` within the range of float64.
     panels = next(
         n
