@@ -1,0 +1,101 @@
+"""Are the large market's intervals and tests honest about the shocks? Monte Carlo studies.
+
+The first fits one synthetic market. The second pools three, with a free surplus in every cell and
+with or without survey weights. All fits are by likelihood.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+import tumatch_jax as tm
+
+from . import common, large_trials
+from .large_trials import EVERY_CELL, FAMILIES, WEIGHTS
+
+TRIALS = 300
+SINGLE = [
+    {"family": "nest's rho", "where": "on its bound"},
+    {"family": "age slope", "where": "inside"},
+    {"family": "correlation", "where": "inside"},
+    {"family": "correlation", "where": "on its bound"},
+]
+POOLED = [{"family": f, "weights": w} for f in ("nest's rho", "correlation") for w in WEIGHTS]
+
+
+def summary(trials: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    columns = ["trials", "failures", "bias", "bias_se", "coverage"]
+    table = tm.summarize(trials, by).set_index(by)[columns]
+    cases = trials.groupby(by, sort=False)
+    table["spread"] = cases["estimate"].std()
+    table["std_error"] = cases["std_error"].mean()
+    if "cells_covered" in trials:
+        table["cells_covered"] = cases["cells_covered"].mean()
+    for column in trials.filter(regex="_p$"):
+        rejected = cases[column].agg(lambda p: (p.dropna() < 0.05).mean())
+        table[f"{column[:-2]}_rejects"] = rejected
+    return table
+
+
+def refusals(family: str) -> int:
+    """How many of the pool's markets refuse to estimate the parameter alone."""
+    count = 0
+    for matching in large_trials.pool(family, "equal", 0).values():
+        try:
+            large_trials.fit_free(matching, EVERY_CELL, family)
+        except tm.IdentificationError:
+            count += 1
+    return count
+
+
+def plot(single: pd.DataFrame, pooled: pd.DataFrame, trials: int) -> Figure:
+    table = pd.concat(
+        part.set_axis([f"{name}: {', '.join(case)}" for case in part.index])
+        for name, part in (("one market", single), ("three markets", pooled))
+    )[::-1]
+    labels = list(table.index)
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True)
+    margin = 2 * np.sqrt(0.05 * 0.95 / trials)
+    for axes, level in ((left, 0.95), (right, 0.05)):
+        axes.axvspan(level - margin, level + margin, color="0.9")
+    inside = ["bound" not in label for label in labels]
+    left.plot(table["coverage"].where(inside), labels, "o")
+    left.set(xlabel="coverage of 95% intervals")
+    right.plot(table["ratio_rejects"], labels, "o", label="likelihood ratio")
+    right.plot(table.reindex(columns=["specification_rejects"]), labels, "x", label="specification")
+    right.set(xlabel="rejections of a true model at 5%")
+    right.legend()
+    return figure
+
+
+def main() -> None:
+    parser = common.parser(__doc__)
+    parser.add_argument("--workers", type=int, help="local processes")
+    parser.add_argument("--families", nargs="+", choices=FAMILIES, help="by default, all")
+    options = parser.parse_args()
+    families = options.families or (["nest's rho"] if options.quick else FAMILIES)
+    count = 2 if options.quick else TRIALS
+
+    def run(name: str, trial: Callable[..., Any], cases: list[dict[str, str]]) -> pd.DataFrame:
+        grid = [case for case in cases if case["family"] in families]
+        if not grid:
+            return pd.DataFrame()
+        store = None if options.quick else options.output / "trials" / name
+        trials = tm.sweep(trial, grid, count, workers=options.workers, store=store)
+        return summary(trials, [*grid[0], *trials.filter(["told"])])
+
+    single = run("large_single", large_trials.single_trial, SINGLE)
+    common.write(options.output, "large_inference_single", single)
+    pooled = run("large_pooled", large_trials.pooled_trial, POOLED)
+    if len(pooled):
+        refused = {family: refusals(family) for family in pooled.index.unique("family")}
+        pooled["refuse_alone"] = pooled.index.get_level_values("family").map(refused)
+        common.write(options.output, "large_inference", pooled, plot(single, pooled, count))
+
+
+if __name__ == "__main__":
+    main()
