@@ -14,6 +14,10 @@ DATA_SOURCE = (
     "the folder holding census1970/ with muxy70nN.txt, nx70n.txt, my70n.txt and phibases24.txt, "
     "which are public in the GitHub repository bsalanie/CupidRestudCode"
 )
+MARKETS_SOURCE = (
+    "the folder holding marriage_markets/households.csv, a long table of Choo and Siow's counts, "
+    "which are public in the GitHub repository TraME-Project/TraME-Datasets"
+)
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:
@@ -33,15 +37,18 @@ def write(folder: Path, name: str, table: pd.DataFrame, figure: Any = None) -> N
         plt.close(figure)
 
 
+def data_file(folder: Path, name: str, source: str) -> Path:
+    if not (folder / name).exists():
+        raise SystemExit(f"{folder / name} is missing; give {source}")
+    return folder / name
+
+
 def load_census(folder: Path) -> tuple[tm.Matching, np.ndarray]:
     """The 1970 matching by age, from 16 to 40, and its (25, 25, 30) basis."""
-    files = [
-        folder / "census1970" / f"{name}.txt"
+    couples, n, m, basis = (
+        np.loadtxt(data_file(folder, f"census1970/{name}.txt", DATA_SOURCE))
         for name in ("muxy70nN", "nx70n", "my70n", "phibases24")
-    ]
-    if missing := [str(file) for file in files if not file.exists()]:
-        raise SystemExit(f"{missing[0]} is missing; give {DATA_SOURCE}")
-    couples, n, m, basis = map(np.loadtxt, files)
+    )
     ages = pd.Index(range(16, 41), name="age")
     return tm.Matching.from_margins(pd.DataFrame(couples, ages, ages), n, m), basis.reshape(
         25, 25, 30
