@@ -153,7 +153,7 @@ def rank(data: tm.Matching, basis: np.ndarray, names: list[str], folder: Path) -
             # A baby boom: a fifth more women aged 16 to 20.
             booms[name] = tm.counterfactual(fit, m=data.m * np.where(AGES <= 20, 1.2, 1))
             fits[name], rows[name] = fit, describe(fit, booms[name])
-        print(f"{name}: {rows[name].get('estimates', '')} {rows[name]['notes']}", flush=True)
+        print(name, *map(rows[name].get, ["log_likelihood", "estimates", "notes"]), flush=True)
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("aic")
     table.insert(0, "over logit", table["log_likelihood"] - table["log_likelihood"]["logit"])
     common.write(folder, "census", table, plot(table, booms))

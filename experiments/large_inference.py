@@ -21,7 +21,6 @@ SINGLE = [
     {"family": "nest's rho", "where": "on its bound"},
     {"family": "age slope", "where": "inside"},
     {"family": "correlation", "where": "inside"},
-    {"family": "correlation", "where": "on its bound"},
 ]
 POOLED = [{"family": f, "weights": w} for f in ("nest's rho", "correlation") for w in WEIGHTS]
 
