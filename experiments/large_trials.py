@@ -27,7 +27,7 @@ FAMILIES: dict[str, tuple[Callable[[Any], tm.Shocks], float]] = {
     "correlation": (lambda correlation: tm.NeighbourShocks("age", correlation), 0.3),
 }
 INSIDE = {"nest's rho": 0.6, "age slope": 0.1, "correlation": 0.5}
-ON_BOUND = {"nest's rho": 1.0, "correlation": 0.0}
+ON_BOUND = {"nest's rho": 1.0}
 
 
 @functools.cache
@@ -77,7 +77,10 @@ def single_trial(seed: int, family: str, where: str) -> dict[str, float]:
     """One market and two coefficients. The likelihood-ratio test is of the true value."""
     truth = (INSIDE if where == "inside" else ON_BOUND)[family]
     fit = fit_free(population(family, truth, "a").sample(HOUSEHOLDS, seed), FORMULA, family)
-    return _outcome(fit, truth) | {"ratio_p": _ratio_test(fit, FORMULA, FAMILIES[family][0](truth))}
+    row = _outcome(fit, truth)
+    if family != "correlation":  # its test would take most of the study's time
+        row["ratio_p"] = _ratio_test(fit, FORMULA, FAMILIES[family][0](truth))
+    return row
 
 
 def pooled_trial(seed: int, family: str, weights: str) -> list[dict[str, Any]]:
