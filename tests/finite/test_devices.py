@@ -1,19 +1,21 @@
 """What runs on the device, what crosses to the host, and what compiles."""
 
-import functools
+import contextlib
 import logging
 import os
 import subprocess
 import sys
+import types
 
 import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import tumatch_jax as tm
-from tumatch_jax.finite import drawing
+from tumatch_jax.finite import drawing, threefry
+from tumatch_jax.finite import market as market_module
 from tumatch_jax.finite.engine import kernels
+from tumatch_jax.support import memory
 
 
 def paper_market(seed, people=40_000):
@@ -58,55 +60,130 @@ def test_other_counts_per_type_compile_nothing(caplog):
     assert "Compiling" not in caplog.text
 
 
-def test_kernels_lower_for_cuda():
-    chunk = paper_market(0, 100)._people[0].chunks[0]
-    rows = np.zeros(len(chunk.types), np.int32)
-    calls = [
-        (kernels.price, chunk, np.zeros((20, 21)), 0.1, rows, 5),
-        (kernels.override, rows, rows),
-        (kernels.take_rows, (chunk.types,), rows),
-        (kernels.take_shocks, chunk.shocks, rows, rows),
-    ]
-    key, labels = np.zeros(2, np.uint32), pd.RangeIndex(4)
-    with jax.enable_x64():
-        for shocks in (tm.Logit(), tm.NestedLogit([0, 0, 1, 1], 0.5), tm.Probit(cov=np.eye(5))):
-            sampler = shocks._sampler(labels, labels)
-            plain = functools.partial(drawing._plain, sampler.transform, sampler.dimension)
-            calls.append((plain, sampler.parameters, key, rows, rows))
-            seeds, points = (
-                np.zeros((*lead, sampler.dimension), np.uint32) for lead in ((4, 4, 2), rows.shape)
-            )
-            calls.append(
-                (
-                    functools.partial(drawing._sobol, sampler.transform, True),
-                    sampler.parameters,
-                    seeds,
-                    rows,
-                    rows,
-                    points,
-                )
-            )
-        for function, *arguments in calls:
-            leaves, tree = jax.tree.flatten(arguments)
-            flat = jax.jit(
-                lambda *a, f=function, t=tree: jax.tree.leaves(f(*jax.tree.unflatten(t, a)))
-            )
-            exported = jax.export.export(flat, platforms=["cuda"])(*leaves)
-            assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+def jitted(*modules):
+    """(module, name, function) of every kernel."""
+    found = [(module, *item) for module in modules for item in vars(module).items()]
+    return [entry for entry in found if isinstance(entry[2], jax.stages.Wrapped)]
+
+
+def test_every_kernel_lowers_for_cuda(monkeypatch):
+    lowered = {}
+
+    def lowering(name, kernel):
+        def call(*arguments):
+            key = name, str([a for a in arguments if callable(a) or isinstance(a, bool)])
+            if key not in lowered:
+                lowered[key] = jax.export.export(kernel, platforms=["cuda"])(*arguments)
+            return kernel(*arguments)
+
+        return call
+
+    everything = jitted(kernels, drawing)
+    for module, name, kernel in everything:
+        monkeypatch.setattr(module, name, lowering(name, kernel))
+    tm.solve(paper_market(0))
+    for shocks in (tm.Logit(), tm.NestedLogit([0, 0, 1, 1], 0.5), tm.Probit(cov=np.eye(5))):
+        tm.Market.simulate(np.zeros((4, 4)), [1] * 4, [1] * 4, shocks, 0, 8, scheme="importance")
+    assert {name for name, _ in lowered} == {name for _, name, _ in everything}
+    for exported in lowered.values():
+        assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+
+
+def test_a_small_market_is_solved_without_a_kernel(monkeypatch):
+    market = paper_market(0, 450)
+    for module, name, _ in jitted(kernels):
+        monkeypatch.setattr(module, name, None)
+    assert tm.solve(market).gap <= 1e-9
+
+
+def test_the_written_out_generator_is_jaxs():
+    data = np.array([123456789, 4000000000], np.uint32)
+    with jax.enable_x64(), jax.threefry_partitionable(True):
+        key = jax.random.wrap_key_data(data, impl="threefry2x32")
+        np.testing.assert_array_equal(
+            threefry.bits(data, (3, 5)), jax.random.bits(key, (3, 5), np.uint32)
+        )
+        folded = threefry.fold_in((data[:1], data[1:]), np.array([7], np.uint32))
+        np.testing.assert_array_equal(
+            jax.jit(threefry.uniforms, static_argnums=1)(folded, 99),
+            jax.random.uniform(jax.random.fold_in(key, 7), (99,), float, minval=2.0**-53),
+        )
+
+
+def test_drawing_in_batches_changes_nothing(monkeypatch):
+    def simulate():
+        return tm.Market.simulate(np.zeros((4, 4)), [9] * 4, [9] * 4, tm.Logit([1, 2, 3, 4]))
+
+    whole = simulate()
+    monkeypatch.setattr(drawing, "_MOST_NUMBERS", 2000)
+    np.testing.assert_array_equal(simulate().x_shocks, whole.x_shocks)
+
+
+def card(free):
+    return types.SimpleNamespace(
+        memory_stats=lambda: {"bytes_limit": 60e9, "bytes_in_use": 60e9 - free}
+    )
+
+
+@pytest.mark.parametrize(
+    "cards, host, refusal",
+    [
+        ([60e9], 1e9, "on the host"),
+        ([20e9] * 2, 99e9, None),
+        ([10e9] * 3, 99e9, "on the accelerator.* 20.0 GB is free"),  # two of the three are used
+        ([60e9, 5e9], 99e9, "on the accelerator.* 10.0 GB is free"),  # they get equal shares
+    ],
+)
+def test_the_size_check_counts_the_host_and_the_cards_in_use(cards, host, refusal, monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda: [card(free) for free in cards])
+    monkeypatch.setattr(memory, "host_bytes", lambda: host)
+    with pytest.raises(tm.TooLargeError, match=refusal) if refusal else contextlib.nullcontext():
+        market_module._require_memory((1e8, 1e8), (5, 5), "")
+
+
+@pytest.mark.parametrize("module, name", [(drawing, "_plain"), (kernels, "price")])
+def test_running_out_of_device_memory_is_explained(module, name, monkeypatch):
+    def exhaust(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 9 bytes.")
+
+    monkeypatch.setattr(module, name, exhaust)
+    with pytest.raises(tm.TooLargeError, match=r"ran out of memory.*fewer individuals"):
+        tm.solve(paper_market(0))
 
 
 SCRIPT = """
+import pickle
 import jax
+import numpy as np
 before = dict(jax.config.values)
 import tumatch_jax as tm
 from tests.finite.test_devices import paper_market
+from tumatch_jax.finite import drawing
+from tumatch_jax.support import devices
 
-market = paper_market(3, 5000)
+def shards(array):
+    return len({str(shard.index) for shard in array.addressable_shards})
+
+market = paper_market(3, 70_000)
 given = tm.Market(market.surplus, market.x_types, market.y_types, market.x_shocks, market.y_shocks)
 assert jax.config.values == before
-for each in (market, given):
-    print(len({str(shard.index) for shard in each._people[0].chunks[0].shocks.addressable_shards}))
+for each in (market, pickle.loads(pickle.dumps(given))):
+    print(shards(each._people[0].chunks[0].shocks))
     print(repr(tm.solve(each).value))
+
+# Each device draws its own rows, whole or in batches.
+drawing.place = lambda array: array if array.ndim == 2 else devices.to_device(array)
+for drawing._MOST_NUMBERS in (2**24, 2**15):
+    shocks = paper_market(3, 70_000)._people[0].chunks[0].shocks
+    assert shards(shocks) == 4
+    np.testing.assert_array_equal(shocks, market._people[0].chunks[0].shocks)
+
+assert [len(devices.devices_for(rows)) for rows in (1024, 4096, 8192, 65536)] == [1, 1, 2, 4]
+with jax.default_device(jax.devices()[2]):
+    assert devices.devices_for(65536) == [jax.devices()[2]]
+jax.default_backend = lambda: "gpu"
+with jax.default_device(jax.devices()[2]), devices.on_cpu():
+    assert devices.devices_for(65536) == [jax.devices("cpu")[0]]
 """
 
 
@@ -120,5 +197,5 @@ def test_four_devices_split_the_individuals_and_agree_with_one():
         timeout=300,
     )
     assert run.returncode == 0, run.stderr
-    value = tm.solve(paper_market(3, 5000)).value
+    value = tm.solve(paper_market(3, 70_000)).value
     assert [float(word) for word in run.stdout.split()] == pytest.approx([4, value] * 2, rel=1e-12)

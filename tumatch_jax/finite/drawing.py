@@ -14,7 +14,7 @@ Schemes:
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,13 +22,16 @@ import numpy as np
 import pandas as pd
 
 from ..model.shocks.base import BuiltIn, Sampler, Shocks, sampler_of
+from ..support.devices import devices_for, on_cpu
 from ..support.errors import InputError
-from .people import SMALLEST_CHUNK, People, assemble, padded_blocks, round_robin, to_device
+from . import threefry
+from .people import People, assemble, padded_blocks, place, round_robin, stays_on_host
 
 SCHEMES = ("plain", "sobol", "importance")
 
 _STRETCHED = 0.25  # coordinates per importance point that fall in a stretched tail, on average
 _TAIL_POWER = 2
+_MOST_NUMBERS = 2**24  # that one device works on at once
 
 
 def replicate_count(n_types: int, n_partners: int) -> int:
@@ -54,74 +57,112 @@ def draw_people(
     types, ranks, order = round_robin(counts)
     # An explicit generator keeps the draws apart from the caller's JAX configuration.
     key_data = np.random.SeedSequence(stream).generate_state(2)
-    with jax.enable_x64(), jax.threefry_partitionable(True):
+    with jax.enable_x64(), jax.threefry_partitionable(True), on_cpu(stays_on_host(rows)):
         if not isinstance(shocks, BuiltIn):
-            draw = _own_distribution(shocks, len(partners), key_data)
-        elif scheme == "plain":
-            sampler = sampler_of(shocks, own, partners)
-            draw = functools.partial(
-                _plain, sampler.transform, sampler.dimension, sampler.parameters, key_data
-            )
+            draw = _own_distribution(shocks, len(partners), key_data, rows)
         else:
             replicates = replicate_count(len(own), len(partners))
-            draw = _sobol_draws(
-                sampler_of(shocks, own, partners), key_data, counts, replicates, scheme
-            )
+            sampler = sampler_of(shocks, own, partners)
+            draw = _built_in(sampler, scheme, key_data, counts, replicates, rows)
         blocks = zip(padded_blocks(types, rows), padded_blocks(ranks, rows), strict=True)
-        drawn = [(to_device(s), w, e) for s, w, e in (draw(*block) for block in blocks)]
-        placed = [block for block, _, _ in drawn]
-        weights = np.concatenate([np.asarray(weight) for _, weight, _ in drawn])[: len(types)]
-        extremes = np.array([np.asarray(extreme) for _, _, extreme in drawn])
+        drawn, extremes, relative = zip(*(draw(*block) for block in blocks), strict=True)
+        placed = [place(block) for block in drawn]
+    extremes = np.array([np.asarray(pair) for pair in extremes])
     if not np.isfinite(extremes).all():
         raise InputError(
             f"shocks: {type(shocks).__name__} drew NaN or infinity; all must be finite"
         )
-    weights = weights * mass[types] / np.bincount(types, weights, len(own))[types]
+    if relative[0] is None:
+        weights = (mass / np.maximum(counts, 1))[types]
+    else:
+        weights = np.concatenate(relative)[: len(types)]
+        weights = weights * mass[types] / np.bincount(types, weights, len(own))[types]
     return assemble(placed, types, weights, order, len(own), float(np.ptp(extremes)))
 
 
-Drawn = tuple[jax.Array, jax.Array, jax.Array]  # shocks, relative weights, (lowest, highest)
+# From a chunk's (types, ranks) to its shocks, their (lowest, highest), and any relative weights.
+Draw = Callable[[np.ndarray, np.ndarray], tuple[jax.Array, jax.Array, jax.Array | None]]
 
 
-def _each_person(person: Callable[..., tuple[jax.Array, Any]], *columns: jax.Array) -> Drawn:
-    # One batch size for every chunk size keeps even the rounding the same. Each chunk has at least
-    # two batches, because XLA inlines a loop of one and may then round otherwise.
-    shocks, weights = jax.lax.map(lambda row: person(*row), columns, batch_size=SMALLEST_CHUNK // 2)
-    lowest = jnp.where(jnp.isnan(shocks), -jnp.inf, shocks).min()
-    return shocks, weights, jnp.stack([lowest, shocks.max()])
+class _Batches(NamedTuple):
+    """Each device draws its share of a chunk, all at once if memory allows."""
+
+    devices: int
+    size: int
+
+    @classmethod
+    def of(cls, rows: int, numbers_per_person: int) -> "_Batches":
+        devices = len(devices_for(rows))
+        most = 2 ** max(1, (_MOST_NUMBERS // numbers_per_person).bit_length() - 1)
+        return cls(devices, min(rows // devices, most))
+
+    def map(self, person: Callable[..., jax.Array], *columns: Any) -> tuple[jax.Array, jax.Array]:
+        def share(*rows: jax.Array) -> jax.Array:
+            return jax.lax.map(lambda row: person(*row), rows, batch_size=self.size)
+
+        if self.devices * self.size == len(columns[0]):
+            shocks = jax.vmap(person)(*columns)
+        else:
+            shares = (column.reshape(self.devices, -1, *column.shape[1:]) for column in columns)
+            shocks = jax.vmap(share)(*shares).reshape(len(columns[0]), -1)
+        # The lowest and highest may pass over a NaN, but a sum does not.
+        return shocks, jnp.stack([shocks.min(), shocks.max()]) + 0 * shocks.sum()
 
 
-def _person_key(key_data: jax.Array, own_type: jax.Array, rank: jax.Array) -> jax.Array:
-    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    return jax.random.fold_in(jax.random.fold_in(key, own_type), rank)
+def _built_in(
+    sampler: Sampler, scheme: str, key: np.ndarray, counts: np.ndarray, replicates: int, rows: int
+) -> Draw:
+    """Uniforms and shocks come from two kernels: fused with logarithms, hashes do not vectorise."""
+    dimension, parameters = sampler.dimension, sampler.parameters
+    own_parameters = sum(p[0].size for p in parameters.values() if len(p) > 1)
+    batches = _Batches.of(rows, max(dimension, own_parameters))
+    if scheme == "plain":
+        by_type = threefry.fold_in((key[:1], key[1:]), np.arange(len(counts), dtype=np.uint32))
+    else:
+        points = _sobol_points(dimension, max(1, -(-int(counts.max()) // replicates)))
+        seeds = threefry.bits(key, (len(counts), replicates, 2, dimension))
 
+    def draw(types: np.ndarray, ranks: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+        own_types = place(types)
+        if scheme == "plain":
+            keys = threefry.fold_in((by_type[0][types], by_type[1][types]), ranks.view(np.uint32))
+            uniforms, weights = _plain(dimension, *map(place, keys)), None
+        else:
+            index, replicate = np.divmod(ranks, replicates)
+            columns = own_types, place(replicate), place(points.take(index, axis=0))
+            uniforms, weights = _sobol(scheme == "importance", seeds, *columns)
+        return *_transformed(sampler.transform, batches, parameters, own_types, uniforms), weights
 
-def _of_type(parameters: dict[str, jax.Array], own_type: jax.Array) -> dict[str, jax.Array]:
-    return {name: p[0] if len(p) == 1 else p[own_type] for name, p in parameters.items()}
+    return draw
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _plain(
+def _transformed(
     transform: Callable[..., jax.Array],
-    dimension: int,
+    batches: _Batches,
     parameters: dict[str, jax.Array],
-    key_data: jax.Array,
     types: jax.Array,
-    ranks: jax.Array,
-) -> Drawn:
-    def person(own_type: jax.Array, rank: jax.Array) -> tuple[jax.Array, float]:
-        key = _person_key(key_data, own_type, rank)
-        uniforms = jax.random.uniform(key, (dimension,), jnp.float64, minval=2.0**-53)
-        return transform(uniforms, **_of_type(parameters, own_type)), 1.0
+    uniforms: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    def person(own_type: jax.Array, row: jax.Array) -> jax.Array:
+        own = {name: p[0] if len(p) == 1 else p[own_type] for name, p in parameters.items()}
+        return transform(row, **own)
 
-    return _each_person(person, types, ranks)
+    return batches.map(person, types, uniforms)
 
 
-def _own_distribution(shocks: Shocks, n_partners: int, key_data: Any) -> Callable[..., Drawn]:
-    def person(own_type: jax.Array, rank: jax.Array) -> tuple[jax.Array, float]:
+@functools.partial(jax.jit, static_argnums=0)
+def _plain(dimension: int, left: jax.Array, right: jax.Array) -> jax.Array:
+    return threefry.uniforms((left[:, None], right[:, None]), dimension)
+
+
+def _own_distribution(shocks: Shocks, n_partners: int, key_data: Any, rows: int) -> Draw:
+    def person(own_type: jax.Array, rank: jax.Array) -> jax.Array:
+        key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+        key = jax.random.fold_in(jax.random.fold_in(key, own_type), rank)
         name = f"shocks: {type(shocks).__name__}.draw"
         try:
-            drawn = shocks.draw(_person_key(key_data, own_type, rank), own_type, n_partners)
+            drawn = shocks.draw(key, own_type, n_partners)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             raise InputError(
                 f"{name} cannot be traced; write it with jax.numpy and jax.random, and use "
@@ -132,10 +173,12 @@ def _own_distribution(shocks: Shocks, n_partners: int, key_data: Any) -> Callabl
                 f"{name} returned shape {jnp.shape(drawn)}; it must return ({n_partners + 1},): "
                 "staying single, then each partner type"
             )
-        return jnp.asarray(drawn, jnp.float64), 1.0
+        return jnp.asarray(drawn, jnp.float64)
 
+    batches = _Batches.of(rows, (n_partners + 1) ** 2)  # room for a covariance matrix each
     # Compiled afresh each time, because the user's object may have changed since the last call.
-    return jax.jit(functools.partial(_each_person, person))
+    compiled = jax.jit(functools.partial(batches.map, person))
+    return lambda types, ranks: (*compiled(place(types), place(ranks)), None)
 
 
 @functools.lru_cache(maxsize=4)
@@ -152,46 +195,12 @@ def _sobol_points(dimension: int, size: int) -> np.ndarray:
     return np.random.RandomState(0).permutation(points * 2**32).astype(np.uint32)
 
 
-def _sobol_draws(
-    sampler: Sampler, key_data: Any, counts: np.ndarray, replicates: int, scheme: str
-) -> Callable[..., Drawn]:
-    stretch, dimension = scheme == "importance", sampler.dimension
-    points = _sobol_points(dimension, max(1, -(-int(counts.max()) // replicates)))
-    seeds = _scrambling_seeds(key_data, (len(counts), replicates, 2, dimension))
-
-    def draw(types: np.ndarray, ranks: np.ndarray) -> Drawn:
-        index, replicate = np.divmod(ranks, replicates)
-        return _sobol(
-            sampler.transform, stretch, sampler.parameters, seeds, types, replicate, points[index]
-        )
-
-    return draw
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _scrambling_seeds(key_data: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    return jax.random.bits(key, shape, jnp.uint32)
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jax.jit, static_argnums=0)
 def _sobol(
-    transform: Callable[..., jax.Array],
-    stretch: bool,
-    parameters: dict[str, jax.Array],
-    seeds: jax.Array,
-    types: jax.Array,
-    replicates: jax.Array,
-    points: jax.Array,
-) -> Drawn:
-    def person(
-        own_type: jax.Array, replicate: jax.Array, point: jax.Array
-    ) -> tuple[jax.Array, Any]:
-        uniforms = (_scramble(point, seeds[own_type, replicate]) + 0.5) / 2**32
-        uniforms, weight = _stretch_upper_tails(uniforms) if stretch else (uniforms, 1.0)
-        return transform(uniforms, **_of_type(parameters, own_type)), weight
-
-    return _each_person(person, types, replicates, points)
+    stretch: bool, seeds: jax.Array, types: jax.Array, replicates: jax.Array, points: jax.Array
+) -> tuple[jax.Array, jax.Array | None]:
+    uniforms = (_scramble(points, seeds[types, replicates]) + 0.5) / 2**32
+    return jax.vmap(_stretch_upper_tails)(uniforms) if stretch else (uniforms, None)
 
 
 def _reverse_bits(bits: jax.Array) -> jax.Array:
@@ -208,7 +217,7 @@ def _scramble(point: jax.Array, seeds: jax.Array) -> jax.Array:
     """
     bits = _reverse_bits(point)
     bits ^= bits * jnp.uint32(0x6C50B47C)
-    bits = (bits + seeds[0]) * (seeds[1] | 1)
+    bits = (bits + seeds[:, 0]) * (seeds[:, 1] | 1)
     for even in (0xB82F1E52, 0xC7AFE638, 0x8D22F6E6):
         bits ^= bits * jnp.uint32(even)
     return _reverse_bits(bits).astype(jnp.float64)

@@ -10,11 +10,13 @@ from ..model.identification import check_everyone_can_marry
 from ..model.shocks import ShocksLike, both_sides
 from ..model.shocks.base import BuiltIn
 from ..support import inputs, memory
+from ..support.devices import devices_for, explaining_exhaustion
 from ..support.errors import InputError
 from .drawing import SCHEMES, draw_people
-from .people import People, chunk_rows, reweighted, store
+from .people import People, chunk_rows, reweighted, stays_on_host, store
 
-_BYTES_PER_INDIVIDUAL = 200  # beside the shocks: types, weights, choices, the solver's work
+# Bytes per individual beside the shocks: types, weights, choices, the solver's work.
+_ON_DEVICE, _ON_HOST = 100, 100
 
 
 class Market:
@@ -29,12 +31,13 @@ class Market:
         singles: False makes everyone marry. The sides must then weigh the same, to float32
             precision; the y side's weights are scaled to make up the rest.
 
-    The shocks are copied to JAX's device and stay there.
+    The shocks are copied, to JAX's device unless the market is small.
 
     >>> Market([[2.0]], [0, 0], [0], [[0, 0.5], [0, -0.5]], [[0, 0]])
     Market(1 x 1 types, 2 + 1 individuals)
     """
 
+    @explaining_exhaustion()
     def __init__(
         self,
         surplus: Any,
@@ -81,6 +84,7 @@ class Market:
         return self
 
     @classmethod
+    @explaining_exhaustion()
     def simulate(
         cls,
         surplus: Any,
@@ -157,12 +161,15 @@ class Market:
 def market_bytes(sizes: tuple[float, float], shape: tuple[int, ...]) -> float:
     """Memory to hold and solve (I, J) individuals of (X, Y) types."""
     shocks = 8 * (sizes[0] * (shape[1] + 1) + sizes[1] * (shape[0] + 1))
-    return shocks + _BYTES_PER_INDIVIDUAL * sum(sizes)
+    return shocks + (_ON_DEVICE + _ON_HOST) * sum(sizes)
 
 
 def _require_memory(sizes: tuple[float, float], shape: tuple[int, ...], cure: str) -> None:
     what = f"{sizes[0]:,.0f} + {sizes[1]:,.0f} individuals of {shape[0]} x {shape[1]} types"
-    memory.require(market_bytes(sizes, shape), what, cure, on_device=True)
+    rows = chunk_rows(int(max(sizes)))
+    devices = [] if stays_on_host(rows) else devices_for(rows)
+    on_host = _ON_HOST * sum(sizes)
+    memory.require_both(market_bytes(sizes, shape) - on_host, on_host, devices, what, cure)
 
 
 def _choose_scheme(scheme: str | None, pair: tuple[Any, Any], draws: int | None) -> str:

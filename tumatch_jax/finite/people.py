@@ -3,6 +3,7 @@
 Rows are stored round robin: the first individual of every type, then the second, and so on. Any
 prefix is then a sample with equally many of each type, which the early stages of a solve use.
 Rows are cut into chunks of a few fixed sizes, so kernels compile once whatever the counts.
+A market of the smallest chunks, under 8,192 individuals a side, stays in NumPy arrays.
 """
 
 from dataclasses import dataclass
@@ -11,14 +12,15 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ..support.devices import to_device
 
 SMALLEST_CHUNK = 1024
 LARGEST_CHUNK = 65536
 
 
 class Chunk(NamedTuple):
-    """Device arrays for consecutive rows. Rows past the last individual are padding."""
+    """Arrays for consecutive rows. Rows past the last individual are padding."""
 
     shocks: jax.Array  # (rows, options)
     types: jax.Array  # (rows,)
@@ -91,20 +93,21 @@ def round_robin(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     return types, ranks, (np.cumsum(counts) - counts)[types] + ranks
 
 
-def to_device(array: np.ndarray | jax.Array) -> jax.Array:
-    """Place a chunk's array, its rows split over the devices if there are several."""
-    default = jax.config.jax_default_device  # type: ignore[attr-defined]
-    devices = jax.local_devices()
-    if len(devices) == 1 or default is not None:
-        return jax.device_put(array)
-    # Rows come in powers of two, so only a power of two of devices divides them.
-    mesh = Mesh(np.array(devices[: 2 ** (len(devices).bit_length() - 1)]), ("rows",))
-    return jax.device_put(array, NamedSharding(mesh, PartitionSpec("rows")))
+def stays_on_host(rows: int) -> bool:
+    """Whether a market with chunks of `rows` is too small to repay launches and compilation."""
+    return rows <= SMALLEST_CHUNK
 
 
-def placed_chunk(*arrays: np.ndarray | jax.Array) -> Chunk:
+def place(array: Any) -> Any:
+    """Put one of a chunk's arrays where it will be worked on."""
+    if stays_on_host(len(array)):
+        return np.asarray(array)
     with jax.enable_x64():
-        return Chunk(*map(to_device, arrays))
+        return to_device(array)
+
+
+def placed_chunk(*arrays: Any) -> Chunk:
+    return Chunk(*map(place, arrays))
 
 
 def padded_blocks(array: np.ndarray, rows: int) -> np.ndarray:
@@ -124,7 +127,7 @@ def assemble(
 ) -> People:
     rows = len(shocks[0])
     blocks = zip(shocks, padded_blocks(types, rows), padded_blocks(weights, rows), strict=True)
-    chunks = [placed_chunk(*block) for block in blocks]
+    chunks = [Chunk(placed, *map(place, columns)) for placed, *columns in blocks]
     return People(chunks, types, weights, order, n_types, shock_range)
 
 
@@ -144,20 +147,21 @@ def store(
     narrow = types.astype(np.min_scalar_type(n_types))  # NumPy radix-sorts small integers
     order = shuffled[np.argsort(narrow[shuffled], kind="stable")][by_type]
 
-    # On a CPU, JAX adopts a buffer aligned to 64 bytes without a second copy.
-    shape = (max(1, -(-len(order) // rows)), rows, shocks.shape[1])
-    raw = np.zeros(np.prod(shape) + 8)
-    blocks = raw[-raw.ctypes.data % 64 // 8 :][: np.prod(shape)].reshape(shape)
-    extremes = np.zeros((len(blocks), 2))
-    with jax.enable_x64():
-        placed = []
-        for k, block in enumerate(blocks):
-            members = order[k * rows : (k + 1) * rows]
-            if shocks.dtype == np.float64 and shocks.flags.c_contiguous:
-                shocks.take(members, axis=0, out=block[: len(members)], mode="clip")
-            else:
-                block[: len(members)] = shocks[members]
-            extremes[k] = block.min(), block.max()
-            placed.append(to_device(block))
-    shock_range = float(extremes.max()) - float(extremes.min())
+    placed, extremes = [], []
+    for first in range(0, max(1, len(order)), rows):
+        members, block = order[first : first + rows], _aligned(rows, shocks.shape[1])
+        if shocks.dtype == np.float64 and shocks.flags.c_contiguous:
+            shocks.take(members, axis=0, out=block[: len(members)], mode="clip")
+        else:
+            block[: len(members)] = shocks[members]
+        block[len(members) :] = 0
+        extremes += [block.min(), block.max()]
+        placed.append(place(block))
+    shock_range = float(np.max(extremes)) - float(np.min(extremes))
     return assemble(placed, stored_types, weights[order], order, n_types, shock_range)
+
+
+def _aligned(rows: int, columns: int) -> np.ndarray:
+    """On a CPU, JAX adopts a buffer aligned to 64 bytes without a second copy."""
+    raw = np.empty(rows * columns + 8)
+    return raw[-raw.ctypes.data % 64 // 8 :][: rows * columns].reshape(rows, columns)

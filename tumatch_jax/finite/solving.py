@@ -9,6 +9,7 @@ from ..results.equilibrium import Assignment, Equilibrium
 from ..results.fit import Fit
 from ..results.provenance import provenance
 from ..support import inputs
+from ..support.devices import explaining_exhaustion
 from ..support.errors import InputError
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
@@ -69,6 +70,7 @@ def solve(
 
 
 @one_blas_thread
+@explaining_exhaustion()
 def run(
     program: Program, method: str, start: np.ndarray | None, progress: bool | None, activity: str
 ) -> Run:

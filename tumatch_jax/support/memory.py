@@ -2,12 +2,16 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
-import jax
 import psutil
 
+from .devices import devices_for
 from .errors import TooLargeError
+
+_NEGLIGIBLE = 2**26  # bytes; not worth the system calls
 
 # Containers and batch schedulers cap memory below what the machine has. For cgroup v2, then v1:
 # the folder, the files of the cap and of its use, and the prefix of a subtree's statistics.
@@ -53,19 +57,40 @@ def host_bytes() -> float:
     return max(0, min(psutil.virtual_memory().available, _cgroup_room(), _address_room()))
 
 
+def _accelerator_bytes(devices: Sequence[Any]) -> float | None:
+    """Room for arrays split evenly over `devices`, or None if they use the host's memory."""
+    stats = [device.memory_stats() or {} for device in devices]
+    if not stats or not all("bytes_limit" in device for device in stats):
+        return None
+    return len(stats) * min(device["bytes_limit"] - device["bytes_in_use"] for device in stats)
+
+
 def device_bytes() -> float:
-    """Memory left for shock arrays: the accelerators' if there are any, else the host's."""
-    stats = [device.memory_stats() or {} for device in jax.local_devices()]
-    if all("bytes_limit" in device for device in stats):
-        return sum(device["bytes_limit"] - device["bytes_in_use"] for device in stats)
-    return host_bytes()
+    """Memory left for an array that is not split: its accelerator's, or else the host's."""
+    free = _accelerator_bytes(devices_for(1))
+    return host_bytes() if free is None else free
 
 
 def require(size: float, what: str, cure: str, on_device: bool = False) -> None:
-    """Raise unless `size` bytes are free."""
-    if size < 2**26:  # not worth the system calls
+    """Raise unless `size` bytes are free, on the host or on JAX's default device."""
+    if size >= _NEGLIGIBLE:
+        _compare(size, device_bytes() if on_device else host_bytes(), what, cure)
+
+
+def require_both(
+    on_devices: float, on_host: float, devices: Sequence[Any], what: str, cure: str
+) -> None:
+    """Raise unless `devices` have room for their share, and the host for its own."""
+    if on_devices + on_host < _NEGLIGIBLE:
         return
-    free = device_bytes() if on_device else host_bytes()
+    if (free := _accelerator_bytes(devices)) is None:
+        _compare(on_devices + on_host, host_bytes(), what, cure)
+    else:
+        _compare(on_devices, free, f"on the accelerator, {what}", cure)
+        _compare(on_host, host_bytes(), f"on the host, {what}", cure)
+
+
+def _compare(size: float, free: float, what: str, cure: str) -> None:
     if size > free:
         raise TooLargeError(
             f"{what} would take about {size / 1e9:,.1f} GB and {free / 1e9:,.1f} GB is free; {cure}"

@@ -15,7 +15,7 @@ from ..support.progress import progress_bar
 from .design import trial_design
 from .store import Store
 from .trials import Job, Outcome, grid_points, trial_seed
-from .workers import WORKER_DIED, check_workers, finished
+from .workers import check_workers, finished
 
 
 def sweep(
@@ -35,9 +35,11 @@ def sweep(
         grid: a dict of lists (every combination) or a list of dicts. Values are numbers, strings,
             None or tuples of them.
         seed: with the point's values and the replication, it alone sets each trial's seed.
-        workers: None for this process, a number of new processes, or a Dask `Client`.
+        workers: None for this process, a number of new processes, or a Dask `Client`. New
+            processes take one GPU each, in turn, and only as much of its memory as they use.
         store: a folder that keeps each trial as it finishes. A rerun resumes, and may add
-            replications or grid points. A store from another design is refused.
+            replications or grid points. A store from another design is refused. Trials that ran
+            out of memory, or whose worker died, are run again.
         progress: show progress on stderr; by default, on a terminal or in a notebook.
 
     Returns:
@@ -80,8 +82,7 @@ def run(
     ):
         for k, outcome in results:
             outcomes[k] = outcome
-            # A death may be the machine's fault, so the next run tries again.
-            if store and outcome is not WORKER_DIED:
+            if store and not outcome.machines_fault:
                 store.save(jobs[k], outcome)
             bar.update()
     done = [(job, outcomes[k]) for k, job in enumerate(jobs)]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..support.errors import InputError
+from ..support.errors import InputError, TooLargeError
 
 RESERVED = ("replication", "seed", "error")
 
@@ -24,6 +24,7 @@ class Job(NamedTuple):
 class Outcome(NamedTuple):
     rows: list[dict[str, Any]]
     error: str | None = None
+    machines_fault: bool = False  # so it is not stored, and the next run tries again
 
 
 def grid_points(grid: Any) -> list[dict[str, Any]]:
@@ -104,7 +105,9 @@ def attempt(trial: Callable[..., Any], job: Job) -> Outcome:
     try:
         result = trial(seed=job.seed, **job.point)
     except (Exception, SystemExit) as error:
-        return Outcome([], f"{type(error).__name__}: {error}")
+        # Free memory depends on what else was running. XLA has no exception class for its lack.
+        short = isinstance(error, MemoryError | TooLargeError) or "RESOURCE_EXHAUSTED" in str(error)
+        return Outcome([], f"{type(error).__name__}: {error}", short)
     if isinstance(result, pd.DataFrame):
         named = [name for name in result.index.names if name not in (None, *result.columns)]
         result = result.reset_index(named) if named else result

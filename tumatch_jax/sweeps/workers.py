@@ -1,10 +1,13 @@
 """Hand trials to this process, to loky's processes or to a Dask cluster."""
 
 import concurrent.futures
+import contextlib
 import functools
 import os
 import pickle
+import shutil
 import signal
+import subprocess
 import sys
 import threading
 from collections.abc import Callable, Generator
@@ -19,7 +22,9 @@ from ..support import inputs
 from ..support.errors import InputError, TumatchError
 from .trials import Job, Outcome, attempt
 
-WORKER_DIED = Outcome([], "WorkerDied: the process running this trial ended, perhaps out of memory")
+WORKER_DIED = Outcome(
+    [], "WorkerDied: the process running this trial ended, perhaps out of memory", True
+)
 
 Jobs = dict[int, Job]
 Finished = Generator[tuple[int, Outcome], None, None]
@@ -97,10 +102,32 @@ def _follow_driver(pid: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _cards() -> list[str]:
+    """The NVIDIA cards that we may use. Asking JAX would make it reserve their memory."""
+    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if listed is None and (program := shutil.which("nvidia-smi")):
+        with contextlib.suppress(OSError, subprocess.SubprocessError):
+            query = [program, "--query-gpu=uuid", "--format=csv,noheader"]
+            listed = subprocess.check_output(query, text=True, timeout=30)
+    return (listed or "").replace(",", " ").split()
+
+
+def _start_worker(driver: int, cards: Any) -> None:
+    """JAX reads these variables when it first computes, which is after this."""
+    _follow_driver(driver)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # or each takes 75% of a card
+    if cards is not None:
+        turn = cards.get()
+        cards.put(turn[1:] + turn[:1])
+        os.environ["CUDA_VISIBLE_DEVICES"] = turn[0]
+
+
 def _on_processes(packed: bytes, jobs: Jobs, count: int) -> Round:
-    pool = loky.ProcessPoolExecutor(
-        min(count, len(jobs)), initializer=_follow_driver, initargs=(os.getpid(),)
-    )
+    count, cards, queue = min(count, len(jobs)), _cards(), None
+    if count > 1 and len(cards) > 1:
+        queue = loky.backend.get_context().SimpleQueue()
+        queue.put(cards)
+    pool = loky.ProcessPoolExecutor(count, initializer=_start_worker, initargs=(os.getpid(), queue))
     unfinished, futures = dict(jobs), {}
     try:
         for key, job in jobs.items():

@@ -21,16 +21,17 @@ def nested_logit(
 
     S itself overflows for small rho, so only rho·log S is ever formed.
     """
-    gumbel = _gumbel(uniforms[: -len(rho)])
+    own, of_nests = _gumbel(uniforms[: len(nest) + 1]), _gumbel(uniforms[len(nest) + 1 : -len(rho)])
     angle = jnp.pi * uniforms[-len(rho) :]
     shared = (
         rho * jnp.log(jnp.sin(rho * angle))
         - jnp.log(jnp.sin(angle))
         + xlogy(1 - rho, jnp.sin((1 - rho) * angle))
-        + (1 - rho) * gumbel[len(nest) + 1 :]
+        + (1 - rho) * of_nests
     )
-    partners = jnp.asarray(rho)[nest] * gumbel[1 : len(nest) + 1] + shared[nest]
-    return scale * (jnp.concatenate([gumbel[:1], partners]) - np.euler_gamma)
+    # XLA would fuse an indexing, and work out a nest's sines again for each of its partners.
+    by_option = shared @ (jnp.arange(len(rho))[:, None] == jnp.append(-1, nest))
+    return scale * (jnp.append(1, jnp.asarray(rho)[nest]) * own + by_option - np.euler_gamma)
 
 
 def independent(uniforms: jax.Array, scale: jax.Array) -> jax.Array:
