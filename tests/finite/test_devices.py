@@ -14,7 +14,7 @@ import pytest
 import tumatch_jax as tm
 from tumatch_jax.finite import drawing, threefry
 from tumatch_jax.finite import market as market_module
-from tumatch_jax.finite.engine import kernels
+from tumatch_jax.finite.engine import kernels, stages
 from tumatch_jax.support import memory
 
 
@@ -24,7 +24,9 @@ def paper_market(seed, people=40_000):
     return tm.Market.simulate(rng.normal(0, 5, (20, 20)), n, m, tm.Probit(0.1), seed)
 
 
-def test_only_the_undecided_cross_to_the_host(monkeypatch):
+@pytest.mark.parametrize("host_columns", [stages._HOST_COLUMNS, 3000])
+def test_only_the_undecided_cross_to_the_host(host_columns, monkeypatch):
+    monkeypatch.setattr(stages, "_HOST_COLUMNS", host_columns)
     market = paper_market(0)
     chunks = [chunk.shocks for side in market._people for chunk in side.chunks]
     crossed, get = [], jax.device_get
@@ -81,6 +83,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     everything = jitted(kernels, drawing)
     for module, name, kernel in everything:
         monkeypatch.setattr(module, name, lowering(name, kernel))
+    monkeypatch.setattr(stages, "_HOST_COLUMNS", 3000)
     tm.solve(paper_market(0))
     for shocks in (tm.Logit(), tm.NestedLogit([0, 0, 1, 1], 0.5), tm.Probit(cov=np.eye(5))):
         tm.Market.simulate(np.zeros((4, 4)), [1] * 4, [1] * 4, shocks, 0, 8, scheme="importance")
@@ -159,7 +162,10 @@ before = dict(jax.config.values)
 import tumatch_jax as tm
 from tests.finite.test_devices import paper_market
 from tumatch_jax.finite import drawing
+from tumatch_jax.finite.engine import stages
 from tumatch_jax.support import devices
+
+stages._HOST_COLUMNS = 3000  # so that the smoothing is split too
 
 def shards(array):
     return len({str(shard.index) for shard in array.addressable_shards})

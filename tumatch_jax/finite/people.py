@@ -6,6 +6,8 @@ Rows are cut into chunks of a few fixed sizes, so kernels compile once whatever 
 A market of the smallest chunks, under 8,192 individuals a side, stays in NumPy arrays.
 """
 
+import os
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,6 +50,10 @@ class People:
     @property
     def rows(self) -> int:
         return self.chunks[0].shocks.shape[0]
+
+    @property
+    def on_host(self) -> bool:
+        return stays_on_host(self.rows)
 
     @property
     def options(self) -> int:
@@ -147,16 +153,23 @@ def store(
     narrow = types.astype(np.min_scalar_type(n_types))  # NumPy radix-sorts small integers
     order = shuffled[np.argsort(narrow[shuffled], kind="stable")][by_type]
 
-    placed, extremes = [], []
-    for first in range(0, max(1, len(order)), rows):
+    def fill(first: int) -> tuple[np.ndarray, float, float]:
         members, block = order[first : first + rows], _aligned(rows, shocks.shape[1])
         if shocks.dtype == np.float64 and shocks.flags.c_contiguous:
             shocks.take(members, axis=0, out=block[: len(members)], mode="clip")
         else:
             block[: len(members)] = shocks[members]
         block[len(members) :] = 0
-        extremes += [block.min(), block.max()]
-        placed.append(place(block))
+        return block, block.min(), block.max()
+
+    # NumPy lets threads copy at once. Few chunks at a time wait on the host for their device.
+    placed, extremes, starts = [], [], range(0, max(1, len(order)), rows)
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
+        each = map if stays_on_host(rows) else threads.map
+        for k in range(0, len(starts), 8):
+            for block, *ends in each(fill, starts[k : k + 8]):
+                placed.append(place(block))
+                extremes += ends
     shock_range = float(np.max(extremes)) - float(np.min(extremes))
     return assemble(placed, stored_types, weights[order], order, n_types, shock_range)
 

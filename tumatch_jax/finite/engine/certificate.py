@@ -2,11 +2,12 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ...support.errors import SolveError
-from ..people import People
-from . import pricing
+from ..people import People, padded_blocks
+from . import kernels, pricing
 from .master import Columns
 from .program import Program
 
@@ -33,11 +34,15 @@ class Optimum(NamedTuple):
 
 
 def read_choices(
-    program: Program, final: pricing.Pass, columns: Columns, moved: np.ndarray
+    program: Program,
+    best: list[np.ndarray],
+    held: pricing.Held,
+    columns: Columns,
+    moved: np.ndarray,
 ) -> tuple[Choices, Choices]:
     """Everyone's default, overwritten by the master's moves."""
-    whole = all((p.weights == np.rint(p.weights)).all() for p in program.people)
-    if whole and not program.border.size and not program.target.any():
+    is_flow = not program.border.size and not program.target.any()
+    if is_flow and all((p.weights == np.rint(p.weights)).all() for p in program.people):
         moved = np.rint(moved)  # a vertex of a network flow is integral, up to rounding
     used = np.flatnonzero(moved > 1e-11 * columns.weight)
     people, first, inverse = np.unique(columns.person[used], return_index=True, return_inverse=True)
@@ -53,13 +58,10 @@ def read_choices(
     is_split = ~is_last | (np.diff(person, prepend=-1) == 0)
 
     sides = []
-    for side, chunks, first_row in zip(
-        program.people, final.chunks, (0, len(program.people[0])), strict=True
-    ):
-        fetched = pricing.to_host(([c.best for c in chunks], [c.default for c in chunks]))
-        utility, chosen = (np.concatenate(blocks)[: len(side)] for blocks in fetched)
+    for utility, default, first_row in zip(best, held, (0, len(held[0])), strict=True):
+        chosen = default.copy()
         row = person - first_row
-        here = (row >= 0) & (row < len(side))
+        here = (row >= 0) & (row < len(chosen))
         chosen[row[here & is_last]] = option[here & is_last]
         split = here & is_split
         sides.append(Choices(utility, chosen, row[split], option[split], mass[split]))
@@ -92,15 +94,25 @@ def certify(
 
 def _tally(people: People, side: Choices) -> tuple[np.ndarray, float, float]:
     """(demand by slot, the sum of the chosen shocks, the largest error in a person's weight)."""
-    whole = people.weights.copy()
-    whole[side.split_rows] = 0
-    demand, value = np.zeros(people.n_types * people.options), 0.0
-    for rows, options, masses in (
-        (np.arange(len(people)), side.option, whole),
-        (side.split_rows, side.split_options, side.split_masses),
-    ):
-        demand += np.bincount(people.types[rows] * people.options + options, masses, len(demand))
-        value += masses @ pricing.shocks_at(people, rows, options)
     split, inverse = np.unique(side.split_rows, return_inverse=True)
     error = np.bincount(inverse, side.split_masses) - people.weights[split]
-    return demand, value, np.abs(error).max(initial=0)
+    # Count everyone whole, then take back those who are split and add their parts.
+    demand, value = _tally_whole(people, side.option)
+    place = np.concatenate([np.arange(len(split)), inverse])
+    options = np.concatenate([side.option[split], side.split_options])
+    masses = np.concatenate([-people.weights[split], side.split_masses])
+    slots = people.types[split][place] * people.options + options
+    value += masses @ pricing.shocks_of(people, split)[place, options]
+    return demand + np.bincount(slots, masses, len(demand)), value, np.abs(error).max(initial=0)
+
+
+def _tally_whole(people: People, chosen: np.ndarray) -> tuple[np.ndarray, float]:
+    if people.on_host:
+        rows, slots = np.arange(len(people)), people.types * people.options + chosen
+        demand = np.bincount(slots, people.weights, people.n_types * people.options)
+        return demand, people.weights @ pricing.shocks_of(people, rows)[rows, chosen]
+    with jax.enable_x64():
+        blocks = zip(people.chunks, padded_blocks(chosen, people.rows), strict=True)
+        tallies = [kernels.tally(*block, people.n_types) for block in blocks]
+    demands, values = zip(*pricing.to_host(tallies), strict=True)
+    return sum(demands), sum(values)

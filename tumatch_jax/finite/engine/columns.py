@@ -16,7 +16,7 @@ from ...support import memory
 from ...support.errors import SolveError
 from .certificate import Optimum, certify, read_choices
 from .master import Master, column_bytes
-from .pricing import hold_everyone, screen, shock_spread
+from .pricing import screen, shock_spread
 from .program import Program
 from .smoothing import Report, find_start
 
@@ -71,9 +71,9 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
                 program,
                 program.utilities(centre),
                 _OUT_OF_REACH * radius if method == "lp" else 0,
-                hold_everyone(program, 0) if all_single else None,
+                [np.zeros(len(side), np.int32) for side in program.people] if all_single else None,
             )
-        pool, held = first.pool, first.held
+        pool, held = first.pool, first.held()
     with timed("master"):
         most = program.crowd if method == "auto" else np.inf
         master = Master(program, pool, centre, unit, radius, most)
@@ -103,7 +103,8 @@ def optimise(program: Program, method: str, start: np.ndarray | None, report: Re
             master.widen(3 if widenings <= 2 else 10)  # if it is not close, it may be far
 
     with timed("certify"):
-        optimum = certify(program, prices, read_choices(program, latest, columns, moved), scale)
+        choices = read_choices(program, latest.best(), held, columns, moved)
+        optimum = certify(program, prices, choices, scale)
     return Run(optimum, timings, history)
 
 

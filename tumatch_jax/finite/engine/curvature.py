@@ -3,11 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from .newton import SmoothedPool
-from .pricing import sample_shocks, screen, shock_spread, to_host
+from .pricing import sample_shocks, screen, shock_spread
 from .program import Program
+from .smoothed import SmoothedPool
 
 _BAND = 10  # temperatures
+_SLAB = 2**20  # shares written out in full at once
 
 
 def bandwidth(program: Program) -> float:
@@ -26,38 +27,33 @@ def smoothed_choices(
     program: Program, utilities: np.ndarray, temperature: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """(smoothed demand by slot, mean utility by type) at the given utilities."""
-    pool, chunks = screen(program, utilities, _BAND * temperature)
-    dual = SmoothedPool(program, pool, temperature)
-    demand = pool.decided.copy()
-    demand[dual.slots] += dual.at_anchor().demand
-    means = []
-    for people, side in zip(program.people, chunks, strict=True):
-        best = np.concatenate(to_host([chunk.best for chunk in side]))[: len(people)]
-        means.append(np.nan_to_num(people.mean_by_type(best)))
+    found = screen(program, utilities, _BAND * temperature)
+    pool, demand = SmoothedPool(found.pool, temperature), found.pool.decided.copy()
+    demand[pool.slots] += pool.sums(np.zeros(len(pool.slots)))[1]
+    means = [
+        np.nan_to_num(p.mean_by_type(b)) for p, b in zip(program.people, found.best(), strict=True)
+    ]
     return demand, np.concatenate(means)
-
-
-def curvature(program: Program, utilities: np.ndarray, temperature: float) -> sparse.csr_array:
-    """(slots, slots) derivative of smoothed demand with respect to utility."""
-    shape = (len(utilities),) * 2
-    if temperature == 0:
-        return sparse.csr_array(shape)
-    dual = SmoothedPool(program, screen(program, utilities, _BAND * temperature).pool, temperature)
-    shares = dual.shares(dual.at_anchor())
-    overlap = (shares.T @ shares).tocoo()
-    apart = overlap.row != overlap.col
-    rows, columns = dual.slots[overlap.row[apart]], dual.slots[overlap.col[apart]]
-    links = sparse.csr_array((overlap.data[apart] / temperature, (rows, columns)), shape)
-    # Rows sum to zero. Taking the diagonal from that fact avoids a cancellation.
-    return sparse.csr_array(sparse.diags_array(links.sum(axis=1)) - links)
 
 
 def curvature_blocks(
     program: Program, utilities: np.ndarray, temperature: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The derivative of each type's smoothed demand: (X, Y + 1, Y + 1) and (Y, X + 1, X + 1)."""
-    links = curvature(program, utilities, temperature).tocoo()
-    rows = np.zeros((len(utilities), max(people.options for people in program.people)))
-    rows[links.row, program.option_of(links.col)] = links.data
+    width = max(people.options for people in program.people)
+    rows = np.zeros((len(utilities), width))
+    if temperature > 0:
+        pool = SmoothedPool(screen(program, utilities, _BAND * temperature).pool, temperature)
+        shares = pool.matrix(pool.shares(np.zeros(len(pool.slots))))
+        option, step = program.option_of(pool.slots), _SLAB // width + 1
+        for first in range(0, shares.shape[0], step):
+            slab = shares if shares.shape[0] <= step else shares[first : first + step]
+            by_option = (slab.data, option.take(slab.indices), slab.indptr)
+            dense = sparse.csr_array(by_option, (slab.shape[0], width)).toarray()
+            rows[pool.slots] -= slab.T @ dense / temperature
+        # Rows sum to zero. Taking the diagonal from that fact avoids a cancellation.
+        diagonal = pool.slots, option
+        rows[diagonal] = 0
+        rows[diagonal] = -rows.sum(axis=1)[pool.slots]
     x, y = (side[..., : side.shape[1]] for side in program.sides(rows))
     return x, y

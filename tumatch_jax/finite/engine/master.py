@@ -14,7 +14,6 @@ from typing import Any, NamedTuple
 
 import highspy
 import numpy as np
-from scipy import sparse
 
 from ...support import memory
 from ...support.errors import SolveError
@@ -76,19 +75,19 @@ class Master:
 
         shortfall = (program.target - program.moments(pool.default_demand)) / self._mass_unit
         n = self._n_prices = len(shortfall)
-        self._add_rows(shortfall, shortfall, sparse.csr_array((n, 0)))
+        self._add_rows(shortfall, shortfall, np.empty((n, 0), int), np.empty((n, 0)))
         signs, rows = np.repeat([1.0, -1.0], n), np.tile(np.arange(n), 2)
-        slacks = sparse.csr_array((signs, rows, np.arange(2 * n + 1)), (2 * n, n))
-        self._add_columns(np.full(2 * n, radius / unit), np.full(2 * n, np.inf), slacks)
+        cost, upper = np.full(2 * n, radius / unit), np.full(2 * n, np.inf)
+        self._add_columns(cost, upper, rows[:, None], signs[:, None])
 
-    def _add_rows(self, lower: np.ndarray, upper: np.ndarray, rows: sparse.csr_array) -> None:
-        _check(self._highs.addRows(len(lower), lower, upper, *_entries(rows)), "add rows")
+    def _add_rows(self, lower: np.ndarray, upper: np.ndarray, *entries: np.ndarray) -> None:
+        _check(self._highs.addRows(len(lower), lower, upper, *_nonzeros(*entries)), "add rows")
 
-    def _add_columns(self, cost: np.ndarray, upper: np.ndarray, columns: sparse.csr_array) -> None:
-        lower = np.zeros(len(cost))
-        _check(
-            self._highs.addCols(len(cost), cost, lower, upper, *_entries(columns)), "add columns"
+    def _add_columns(self, cost: np.ndarray, upper: np.ndarray, *entries: np.ndarray) -> None:
+        status = self._highs.addCols(
+            len(cost), cost, np.zeros(len(cost)), upper, *_nonzeros(*entries)
         )
+        _check(status, "add columns")
 
     def add_options(self, pool: Pool) -> int:
         """Add every option of the pool that the master lacks. Returns how many."""
@@ -131,21 +130,25 @@ class Master:
         promoted = (counts > 1) & ~np.isin(people, self._row_people)
         first = first[promoted]
         # An individual who gets a row now may already have one column, which joins that row.
-        earlier = first < len(old.person)
-        rows = _one_per_row(earlier, 2 * self._n_prices + first, self._highs.getNumCol())
-        self._add_rows(
-            np.full(len(first), -np.inf), self.columns.weight[first] / self._mass_unit, rows
-        )
+        earlier = first[:, None] < len(old.person)
+        bounds = np.full(len(first), -np.inf), self.columns.weight[first] / self._mass_unit
+        self._add_rows(*bounds, 2 * self._n_prices + first[:, None], earlier.astype(float))
         self._row_people = np.append(self._row_people, people[promoted])
 
         row_of = np.full(len(people), -1)
         row_of[np.searchsorted(people, self._row_people)] = np.arange(len(self._row_people))
         own_row = row_of[np.searchsorted(people, new.person)]
-        moved = self.program.matrix[new.slot] - self.program.matrix[new.default]
-        own = _one_per_row(own_row >= 0, own_row, len(self._row_people))
-        cost = -_advantage(new, self._at_centre) / self.unit
+        # A column has A's row for its slot less that for its default, and a 1 in its person's row.
+        program = self.program
+        border = program.border[new.slot] - program.border[new.default]
+        places = np.broadcast_to(np.arange(program.n_cells, self._n_prices), border.shape)
+        cells = program.price_of[new.slot], program.price_of[new.default]
+        signs = program.sign[new.slot], -program.sign[new.default]
         self._add_columns(
-            cost, new.weight / self._mass_unit, sparse.hstack([moved, own], format="csr")
+            -_advantage(new, self._at_centre) / self.unit,
+            new.weight / self._mass_unit,
+            np.column_stack([*cells, places, self._n_prices + own_row]),
+            np.column_stack([*signs, border, own_row >= 0]),
         )
         return len(chosen)
 
@@ -241,14 +244,14 @@ def _advantage(columns: Columns, utilities: np.ndarray) -> np.ndarray:
     return utilities[columns.slot] - utilities[columns.default] + columns.gain
 
 
-def _one_per_row(present: np.ndarray, column: np.ndarray, width: int) -> sparse.csr_array:
-    starts = np.append(0, np.cumsum(present))
-    return sparse.csr_array((np.ones(starts[-1]), column[present], starts), (len(present), width))
-
-
-def _entries(matrix: sparse.csr_array) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
-    starts, indices = matrix.indptr[:-1].astype(np.int32), matrix.indices.astype(np.int32)
-    return matrix.nnz, starts, indices, matrix.data
+def _nonzeros(
+    places: np.ndarray, values: np.ndarray
+) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """HiGHS's sparse form, from a row of places and of values for each new row or column."""
+    present = values != 0
+    counts = present.sum(axis=1)
+    starts = (np.cumsum(counts) - counts).astype(np.int32)
+    return int(counts.sum()), starts, places[present].astype(np.int32), values[present]
 
 
 def _check(status: Any, action: str) -> None:

@@ -34,6 +34,10 @@ class Pool:
         return np.repeat(np.arange(len(self.person)), self.sizes)
 
     @property
+    def options(self) -> int:
+        return len(self.slot)
+
+    @property
     def columns(self) -> int:
         """Options beyond each individual's first."""
         return len(self.slot) - len(self.person)

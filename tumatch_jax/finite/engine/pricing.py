@@ -1,12 +1,11 @@
-"""Price everyone on the device, and bring only the undecided to the host.
+"""Price everyone exactly, and pool the undecided.
 
-Per pass the host receives demand by slot, a flag per individual, and for the flagged their bit
-masks and the shocks of the marked options. All of it goes through `to_host`.
+From a pass on the device the host receives demand by slot, a flag per individual, and the shocks of
+the flagged. All of it goes through `to_host`. A small market or sample needs no such pass.
 """
 
 import dataclasses
-import functools
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -15,32 +14,47 @@ import numpy as np
 from ...support import memory
 from ..people import People, padded_blocks
 from . import kernels
-from .kernels import Priced
 from .pool import Pool, starts_of
 from .program import Program
 
 _BYTES_PER_OPTION = 100  # in a pool, with the work done on it
+_SMALL_SAMPLE = 1024  # individuals of a side; fetching them all is quicker than a pass
+_SLAB = 2**18  # shocks that the host looks at in one go
 
-Held = tuple[list[Any], list[Any]]  # by side and chunk, each individual's default option
+Held = list[np.ndarray]  # by side and stored row, each individual's default option
 
 
 class Pass(NamedTuple):
     pool: Pool
-    chunks: tuple[list[Priced], list[Priced]]  # still on the device
+    sizes: list[int]
+    pieces: list[list[kernels.Priced]]  # by side, left where they were made
 
-    @property
+    def best(self) -> list[np.ndarray]:
+        """By side and stored row, the utility of the best option."""
+        return self._joined([[piece.best for piece in side] for side in self.pieces])
+
     def held(self) -> Held:
-        x, y = ([priced.default for priced in side] for side in self.chunks)
-        return x, y
+        return self._joined([[piece.default for piece in side] for side in self.pieces])
+
+    def _joined(self, pieces: list[list[Any]]) -> list[np.ndarray]:
+        return [np.concatenate(p)[:n] for p, n in zip(to_host(pieces), self.sizes, strict=True)]
 
 
 def to_host(arrays: Any) -> Any:
     return jax.device_get(arrays)
 
 
-def hold_everyone(program: Program, option: int) -> Held:
-    x, y = ([np.full(side.rows, option, np.int32)] * len(side.chunks) for side in program.people)
-    return x, y
+def sample_sizes(program: Program, per_type: int | None) -> list[int]:
+    return [len(p) if per_type is None else p.sample_size(per_type) for p in program.people]
+
+
+def sample_scale(people: People, size: int) -> np.ndarray:
+    """(types,) the factor that makes the first `size` rows weigh as much as everyone."""
+    scale = np.ones(people.n_types)
+    if size < len(people):
+        sampled = np.bincount(people.types[:size], people.weights[:size], people.n_types)
+        np.divide(people.mass, sampled, out=scale, where=sampled > 0)
+    return scale
 
 
 def screen(
@@ -55,29 +69,50 @@ def screen(
     Without `held`, the default is one of those options. With `per_type`, only that many of each
     type are looked at, and they are reweighted to stand for the rest.
     """
-    held = held or hold_everyone(program, -1)
-    sizes = [len(p) if per_type is None else p.sample_size(per_type) for p in program.people]
-    with jax.enable_x64():
-        # Queue both sides before reading either, so that the device works while the host does.
-        x, y = (
-            [
-                kernels.price(chunk, table, float(band), defaults[k], int(size - k * people.rows))
-                for k, chunk in enumerate(people.chunks[: max(1, -(-size // people.rows))])
-            ]
-            for people, table, defaults, size in zip(
-                program.people, program.sides(utilities), held, sizes, strict=True
-            )
-        )
-        first_y_slot = int(program.type_starts[program.people[0].n_types])
-        parts = (
-            _fetch(program.people[0], x, sizes[0], 0, 0),
-            _fetch(program.people[1], y, sizes[1], len(program.people[0]), first_y_slot),
-        )
-    person, weight, default, counts, slot, shock, decided = map(
-        np.concatenate, zip(*parts, strict=True)
+    sizes = sample_sizes(program, per_type)
+    tasks = list(
+        zip(program.people, program.sides(utilities), sizes, held or [None] * 2, strict=True)
     )
-    pool = Pool(person, weight, default, starts_of(counts), slot, shock, decided, utilities, band)
-    return Pass(pool, (x, y))
+    # Queue both sides before reading either, so that the device works while the host does.
+    pieces = [_queue(band, *task) for task in tasks]
+    parts, decided, first_person, first_slot, options = [], [], 0, 0, 0
+    for (people, table, size, defaults), priced in zip(tasks, pieces, strict=True):
+        rows, demand = np.arange(size), np.zeros(table.size)
+        if on_device := bool(priced):
+            flags, demands = to_host(([p.undecided for p in priced], [p.demand for p in priced]))
+            rows, demand = np.flatnonzero(np.concatenate(flags)), sum(demands)
+        scale = sample_scale(people, size)
+        for slab, shocks in _slabs(people, rows):
+            types, weights = people.types.take(slab), people.weights.take(slab)
+            default = None if defaults is None else defaults.take(slab)
+            near, piece = _weigh(shocks, table, types, weights, band, default)
+            if not on_device:
+                priced.append(piece)
+                demand += piece.demand
+            kept, counts = np.flatnonzero(piece.undecided), near.counts
+            types, options = types.take(kept), options + len(near.option)
+            _require_room(options)
+            own_slots = first_slot + types.astype(np.int64) * people.options
+            person, weight = first_person + slab.take(kept), weights.take(kept) * scale.take(types)
+            slot = own_slots.repeat(counts) + near.option
+            parts.append(
+                (person, weight, own_slots + piece.default.take(kept), counts, slot, near.shock)
+            )
+        decided.append(demand * scale.repeat(people.options))
+        first_person, first_slot = len(people), table.size
+    person, weight, default, counts, slot, shock = map(np.concatenate, zip(*parts, strict=True))
+    pool = Pool(
+        person,
+        weight,
+        default,
+        starts_of(counts),
+        slot,
+        shock,
+        np.concatenate(decided),
+        utilities,
+        band,
+    )
+    return Pass(pool, sizes, pieces)
 
 
 def rescreen(
@@ -94,97 +129,102 @@ def rescreen(
     best = np.flatnonzero(regrets == 0)
     default = pool.default.copy()
     default[pool.owner[best]] = pool.slot[best]
-    options = np.full(sum(map(len, program.people)), -1, np.int32)
-    options[pool.person] = program.option_of(default)
-    x, y = (
-        [
-            kernels.override(old, new)
-            for old, new in zip(held, padded_blocks(side, people.rows), strict=True)
-        ]
-        for people, held, side in zip(
-            program.people, earlier.held, np.split(options, [len(program.people[0])]), strict=True
-        )
-    )
-    return dataclasses.replace(pool, default=default).narrowed(utilities, band), (x, y)
+    held = np.concatenate(earlier.held())
+    held[pool.person] = program.option_of(default)
+    pool = dataclasses.replace(pool, default=default).narrowed(utilities, band)
+    return pool, np.split(held, earlier.sizes[:1])
 
 
-def _fetch(
-    people: People, chunks: list[Priced], size: int, first_person: int, first_slot: int
-) -> tuple[np.ndarray, ...]:
-    """One side's share of a pool."""
-    flags, demands = to_host(([c.undecided for c in chunks], [c.demand for c in chunks]))
-    rows = np.flatnonzero(np.concatenate(flags))
-    near, default = _gather(
-        people, rows, lambda k, local: kernels.take_rows((chunks[k].near, chunks[k].default), local)
-    )
-    counts = np.bitwise_count(near).sum(axis=1, dtype=np.int64)
+def _require_room(options: int) -> None:
     memory.require(
-        _BYTES_PER_OPTION * counts.sum(),
-        f"the {counts.sum():,} options that individuals are weighing",
+        _BYTES_PER_OPTION * options,
+        f"the {options:,} options that individuals are weighing",
         "use method='auto', and merge individuals with equal shocks into one with a weight",
     )
-    marks = np.unpackbits(near.view(np.uint8), axis=1, count=people.options, bitorder="little")
-    owner = np.repeat(np.arange(len(rows)), counts)
-    option = np.flatnonzero(marks.view(bool)) - owner * people.options
-    shock = shocks_at(people, rows.take(owner), option)
-
-    scale = np.ones(people.n_types)
-    if size < len(people):
-        sampled = np.bincount(people.types[:size], people.weights[:size], people.n_types)
-        np.divide(people.mass, sampled, out=scale, where=sampled > 0)
-    types = people.types.take(rows)
-    own_slots = first_slot + types.astype(np.int64) * people.options
-    return (
-        first_person + rows,
-        people.weights.take(rows) * scale.take(types),
-        own_slots + default,
-        counts,
-        own_slots.take(owner) + option,
-        shock,
-        (functools.reduce(np.add, demands) * scale[:, None]).ravel(),
-    )
 
 
-def shocks_at(people: People, rows: np.ndarray, options: np.ndarray) -> np.ndarray:
-    """The shocks at (stored row, option), for ascending rows."""
-
-    def take(k: int, local: np.ndarray, columns: np.ndarray) -> tuple[jax.Array]:
-        return (kernels.take_shocks(people.chunks[k].shocks, local, columns),)
-
+def _queue(
+    band: float, people: People, table: np.ndarray, size: int, held: np.ndarray | None
+) -> list[kernels.Priced]:
+    if people.on_host or size <= _SMALL_SAMPLE:
+        return []
+    chunks, rows = people.chunks[: -(-size // people.rows)], people.rows
+    free = [np.full(rows, -1, np.int32)] * len(chunks)
+    defaults = free if held is None else padded_blocks(held, rows)
     with jax.enable_x64():
-        return _gather(people, rows, take, options)[0]
+        return [
+            kernels.price(chunk, table, float(band), defaults[k], int(size - k * rows))
+            for k, chunk in enumerate(chunks)
+        ]
 
 
-def _gather(
-    people: People, rows: np.ndarray, take: Callable[..., tuple[jax.Array, ...]], *more: np.ndarray
-) -> list[np.ndarray]:
-    """Run `take(chunk, rows in it, *more)` in batches of one size, so that it compiles once."""
-    batch = max(people.rows // 2, 4096)
+class _Near(NamedTuple):
+    """The options of the undecided."""
+
+    counts: np.ndarray
+    option: np.ndarray
+    shock: np.ndarray
+
+
+def _weigh(
+    shocks: np.ndarray,
+    table: np.ndarray,
+    types: np.ndarray,
+    weights: np.ndarray,
+    band: float,
+    held: np.ndarray | None,
+) -> tuple[_Near, Any]:
+    """List the options near the best, which tells on the way what `kernels.price` does."""
+    people, options = shocks.shape
+    values = table.take(types, axis=0)
+    values += shocks
+    starts, favourite = np.arange(people) * options, values.argmax(axis=1).astype(np.int32)
+    best, default = values.take(starts + favourite), favourite if held is None else held
+    near = values >= np.where(weights > 0, best - band, np.inf)[:, None]
+    near.put(starts + default, True)
+    places = np.flatnonzero(near)
+    owner = places // options
+    counts = np.bincount(owner, minlength=people)
+    undecided = counts > 1
+    demand = np.bincount(types * options + default, weights * ~undecided, table.size)
+    places, counts = places.compress(undecided.take(owner)), counts.compress(undecided)
+    found = _Near(counts, places - starts.compress(undecided).repeat(counts), shocks.take(places))
+    return found, kernels.Priced(best, default, undecided, demand)
+
+
+def _slabs(people: People, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """(some of the rows, their shocks), at least once."""
+    step = _SLAB // people.options + 1
+    for first in range(0, max(1, len(rows)), step):
+        yield (slab := rows[first : first + step]), shocks_of(people, slab)
+
+
+def shocks_of(people: People, rows: np.ndarray) -> np.ndarray:
+    """All the shocks of ascending stored rows."""
+    batch = max(people.rows // 32, 256)  # one size, so that the kernel compiles once
     cuts = np.searchsorted(rows, np.arange(len(people.chunks) + 1) * people.rows)
-    taken, lengths = [], []
-    for k in np.flatnonzero(np.diff(cuts)) if len(rows) else [0]:
-        part = slice(cuts[k], cuts[k + 1])
-        columns = [rows[part] - k * people.rows, *(column[part] for column in more)]
-        blocks = [padded_blocks(column.astype(np.int32), batch) for column in columns]
-        for b, arguments in enumerate(zip(*blocks, strict=True)):
-            taken.append(take(k, *arguments))
-            lengths.append(len(columns[0]) - b * batch)
-    return [
-        np.concatenate([piece[:length] for piece, length in zip(pieces, lengths, strict=True)])
-        for pieces in zip(*to_host(taken), strict=True)
-    ]
+    taken, lengths = [np.empty((0, people.options))], [0]
+    for k in np.flatnonzero(np.diff(cuts)):
+        shocks, local = people.chunks[k].shocks, rows[cuts[k] : cuts[k + 1]] - k * people.rows
+        if people.on_host:
+            taken.append(shocks.take(local, axis=0))
+            continue
+        with jax.enable_x64():
+            taken += [kernels.take_rows(shocks, b) for b in padded_blocks(np.int32(local), batch)]
+        lengths += range(len(local), 0, -batch)
+    if people.on_host:
+        return np.concatenate(taken)
+    return np.concatenate([a[:n] for a, n in zip(to_host(taken), lengths, strict=True)])
 
 
 def sample_shocks(people: People, size: int = 80) -> np.ndarray:
     """The first few stored rows, to gauge the scale of the shocks."""
-    rows, options = np.indices((min(size, len(people)), people.options))
-    return shocks_at(people, rows.ravel(), options.ravel()).reshape(rows.shape)
+    return shocks_of(people, np.arange(min(size, len(people))))
 
 
 def shock_spread(program: Program) -> float:
     """The typical distance of a shock from its individual's median."""
-    samples = [sample_shocks(people) for people in program.people]
-    rows = np.concatenate(
-        [np.abs(s - np.median(s, axis=1, keepdims=True)).mean(1) for s in samples]
-    )
+    samples = [np.sort(sample_shocks(people), axis=1) for people in program.people]
+    # Any point between the two middle shocks is at the same mean distance.
+    rows = np.concatenate([np.abs(s - s[:, s.shape[1] // 2, None]).mean(1) for s in samples])
     return float(np.median(rows[rows > 0])) if rows.any() else 0.0

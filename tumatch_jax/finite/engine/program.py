@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..people import People
 
@@ -41,18 +40,22 @@ class Program:
     def total_mass(self) -> float:
         return float(sum(side.mass.sum() for side in self.people))
 
+    @cached_property
+    def lightest_weight(self) -> float:
+        """The mean weight of an individual of the lightest type."""
+        return min(
+            (p.mass / np.maximum(p.counts, 1))[p.mass > 0].min(initial=np.inf) for p in self.people
+        )
+
     @property
     def crowd(self) -> int:
         """More columns than a master needs at once. Only mass ties offer this many."""
         return max(5000, 4 * len(self.base))
 
-    @cached_property
-    def matrix(self) -> sparse.csr_array:
-        """A, as (slots, prices)."""
-        moved = np.flatnonzero(self.sign)
-        shape = (len(self.base), self.n_cells)
-        cells = sparse.csr_array((self.sign[moved], (moved, self.price_of[moved])), shape)
-        return sparse.hstack([cells, sparse.csr_array(self.border)], format="csr")
+    @staticmethod
+    def moves(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+        """The change in utilities, which is zero where the option is closed."""
+        return np.subtract(after, before, out=np.zeros(len(after)), where=np.isfinite(after))
 
     def shift(self, prices: np.ndarray) -> np.ndarray:
         """A · prices."""
@@ -88,7 +91,10 @@ class Program:
 
 def to_slots(x_cells: np.ndarray, y_cells: np.ndarray, single: float = 0) -> np.ndarray:
     """Lay out two (X, Y, ...) tables, one for each side, by slot."""
-    sides = [np.insert(table, 0, single, axis=1) for table in (x_cells, y_cells.swapaxes(0, 1))]
+    sides = [
+        np.concatenate([np.full((len(t), 1, *t.shape[2:]), single, t.dtype), t], axis=1)
+        for t in (x_cells, y_cells.swapaxes(0, 1))
+    ]
     return np.concatenate([s.reshape(len(s) * s.shape[1], *s.shape[2:]) for s in sides])
 
 

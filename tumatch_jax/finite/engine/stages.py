@@ -1,0 +1,138 @@
+"""Choose who takes part in a stage of smoothing, and where the sums over them are made.
+
+While many individuals have a second option near their best, the sums run on the device, over
+`shortlists`. When few do, those few come to the host as a `pool`.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .kernels import DEPTH
+from .pool import Pool
+from .pricing import Held, Pass, rescreen, sample_shocks, sample_sizes, screen
+from .program import Program
+from .shortlists import Shortlists, SmoothedShortlists
+from .smoothed import Smoothed, SmoothedPool
+
+# Bands, in temperatures.
+WIDEST = 40.0
+MASTER_BAND = 12.0
+_DEVICE_BAND = 20.0  # shortlists have no band, but float32 has a range
+
+_FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
+# The host takes a pool of up to this many columns, plus this many per individual.
+_HOST_COLUMNS, _HOST_SHARE = 30_000, 0.015
+
+
+class Stage(NamedTuple):
+    smoothed: Smoothed
+    on_device: bool
+    band: float
+    options: int
+    columns: float  # options within the band, beyond each individual's first
+    unseen: float  # the demand per slot that shortlists leave out
+
+
+class Stages:
+    """It keeps nested pools, widest first, since narrowing one is cheaper than a pass."""
+
+    def __init__(self, program: Program, scale: float, least_band: float) -> None:
+        self.program, self.scale = program, scale
+        self.least_band = least_band  # of a pass
+        self.stack: list[Pool] = []
+        self.root: Pass | None = None  # the pass behind the widest pool
+        self.lists: Shortlists | None = None
+        self.per_type = 0
+        self.density = 0.0  # columns per individual and unit of band, at the last look
+        self.gauge = [sample_shocks(side, 256) for side in program.people if not side.on_host]
+
+    def at(self, prices: np.ndarray, temperature: float, per_type: int, width: float) -> Stage:
+        """A stage at least `width` temperatures wide, and wider if that is cheap."""
+        program, utilities = self.program, self.program.utilities(prices)
+        if per_type != self.per_type:
+            self.stack, self.root, self.lists, self.per_type = [], None, None, per_type
+        # The outer part of a band is room to move in, so a pool may have used up a little of it.
+        while self.stack and self._room(self.stack[-1], utilities) < (width - 3) * temperature:
+            self.stack.pop()
+
+        sampled = sum(sample_sizes(program, per_type))
+        budget = float(_FREE_COLUMNS)
+        if not self.stack:
+            if stage := self._on_device(utilities, temperature, sampled):
+                return stage
+            budget = max(budget, _HOST_SHARE * sampled)  # a wider pool may spare the next pass
+        affordable = budget / (self.density * sampled) if self.density else np.inf
+        band = min(max(affordable, width * temperature), WIDEST * temperature)
+        if self.stack:
+            pool = self._push(self.stack[-1].narrowed(utilities, band))
+        elif (pool := self.open(prices, max(band, self.least_band), per_type)).band > band:
+            pool = self._push(pool.narrowed(utilities, band))
+        return Stage(SmoothedPool(pool, temperature), False, band, pool.options, pool.columns, 0)
+
+    def open(self, prices: np.ndarray, band: float, per_type: int) -> Pool:
+        """Start again from an exact pass."""
+        self.root = None  # let its memory go first
+        self.root = screen(self.program, self.program.utilities(prices), band, per_type=per_type)
+        self.stack, self.per_type = [], per_type
+        return self._push(self.root.pool)
+
+    def close(self, prices: np.ndarray, temperature: float, everyone: int) -> tuple[Pool, Held]:
+        """Everyone's options near their best, and the defaults that go with them."""
+        utilities, band = self.program.utilities(prices), MASTER_BAND * temperature
+        root, self.lists = self.root, None
+        if not root or self.per_type != everyone or self._room(root.pool, utilities) < band / 2:
+            root = screen(self.program, utilities, band)
+        return rescreen(self.program, root, utilities, band, temperature)
+
+    def _on_device(self, utilities: np.ndarray, temperature: float, sampled: int) -> Stage | None:
+        """Shortlists, if a pool would be large and they would leave little out."""
+        if not self.gauge or sampled < _HOST_COLUMNS / 8:
+            return None
+        regrets, band = self._gauged_regrets(utilities), MASTER_BAND * temperature
+        self.density = max(np.count_nonzero(regrets <= band), 1) / len(regrets) / band
+        if self.density * band * sampled < _HOST_COLUMNS + _HOST_SHARE * sampled:
+            return None
+        # Heat spreads demand past any shortlist, which does little harm. Ties do, at any heat.
+        shares = np.exp(regrets / -temperature)
+        unseen = shares[:, DEPTH - 1 :].sum()
+        if unseen > min(0.3, 0.01 + temperature / self.scale) * shares.sum():
+            return None
+        depth = np.median(regrets[:, DEPTH - 1]) if regrets.shape[1] >= DEPTH else np.inf
+        # Even a list of every option goes stale, as float32 loses the small differences.
+        if not self.lists or self._drift(self.lists.anchor, utilities) > min(depth, 3 * self.scale):
+            self.lists = None
+            self.lists = Shortlists(self.program, utilities, self.per_type, self.scale)
+        smoothed = SmoothedShortlists(self.lists, utilities, temperature)
+        if smoothed.links > 16 * sampled + 2**17:  # their table would outweigh the individuals
+            return None
+        band = _DEVICE_BAND * temperature
+        unseen *= self.program.total_mass / len(regrets) / len(utilities)
+        return Stage(smoothed, True, band, DEPTH * sampled, self.density * band * sampled, unseen)
+
+    def _gauged_regrets(self, utilities: np.ndarray) -> np.ndarray:
+        """For a few individuals, how far their second, third, ... option is behind the best."""
+        program, sides = self.program, []
+        most = max(side.options for side in program.people)
+        tables = program.sides(utilities)
+        for people, table, shocks in zip(program.people, tables, self.gauge, strict=True):
+            values = np.full((len(shocks), most), -np.inf)
+            values[:, : people.options] = table[people.types[: len(shocks)]] + shocks
+            sides.append(values)
+        values = np.sort(np.concatenate(sides), axis=1)[:, ::-1]
+        values = values[np.isfinite(values[:, 0])]
+        return values[:, :1] - values[:, 1:]
+
+    def _push(self, pool: Pool) -> Pool:
+        self.stack.append(pool)
+        sampled = sum(sample_sizes(self.program, self.per_type))
+        self.density = max(pool.columns, 1) / sampled / pool.band
+        return pool
+
+    def _room(self, pool: Pool, utilities: np.ndarray) -> float:
+        return pool.band - self._drift(pool.anchor, utilities)
+
+    def _drift(self, before: np.ndarray, after: np.ndarray) -> float:
+        """The most that any option has gained on another."""
+        moved, starts = self.program.moves(before, after), self.program.type_starts[:-1]
+        return (np.maximum.reduceat(moved, starts) - np.minimum.reduceat(moved, starts)).max()
