@@ -21,8 +21,8 @@ MASTER_BAND = 12.0
 _DEVICE_BAND = 20.0  # shortlists have no band, but float32 has a range
 
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
-# The host takes a pool of up to this many columns, plus this many per individual.
-_HOST_COLUMNS, _HOST_SHARE = 30_000, 0.015
+_HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
+_HOST_SHARE = 0.015  # further columns that the host takes, per individual
 
 
 class Stage(NamedTuple):
@@ -91,7 +91,10 @@ class Stages:
             return None
         regrets, band = self._gauged_regrets(utilities), MASTER_BAND * temperature
         self.density = max(np.count_nonzero(regrets <= band), 1) / len(regrets) / band
-        if self.density * band * sampled < _HOST_COLUMNS + _HOST_SHARE * sampled:
+        # A pool's members bring all their shocks, so they must also be a small part of the market.
+        everyone = sum(map(len, self.program.people))
+        most = np.clip(0.15 * everyone, _HOST_COLUMNS / 3, _HOST_COLUMNS) + _HOST_SHARE * sampled
+        if self.density * band * sampled < most:
             return None
         # Heat spreads demand past any shortlist, which does little harm. Ties do, at any heat.
         shares = np.exp(regrets / -temperature)
