@@ -1,7 +1,8 @@
 """Speed and memory against other exact solvers, on the same synthetic markets in one run.
 
-Parts: "peers" (the large markets), "paper" (the paper's speed-up figures), "workflow" (warm starts,
-small markets, estimation) and "scaling" (up to ten million people; needs 8 GB).
+By default it runs the parts behind docs/performance.md: "peers" (the large markets), "scaling" (up
+to ten million people; needs 6 GB) and, with --against, "versions" (another checkout). The others
+are "paper" (the paper's speed-up figures) and "workflow" (warm starts and estimation).
 """
 
 import argparse
@@ -15,9 +16,9 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
-from . import common, workflow
+from . import common, versions, workflow
 from .designs import DESIGNS, Design
-from .timing import SOLVERS, Timing, time_solver
+from .timing import SOLVERS, Timing, publish, time_solver
 
 
 def check_agreement(values: Iterable[float], market: Any) -> None:
@@ -27,49 +28,45 @@ def check_agreement(values: Iterable[float], market: Any) -> None:
 
 
 def peers(options: argparse.Namespace) -> None:
-    """The first market of each process is the cold time; the median of the others is the warm."""
-    rows = []
-    for name, design in list(DESIGNS.items())[1:2] if options.quick else DESIGNS.items():
-        design = design._replace(scale=2) if options.quick else design
+    """The first market of a process is the cold time; the median of the others is the warm.
+
+    Solvers other than "auto" and OR-Tools get one market, and a time limit.
+    """
+    rows = {}
+    for name in ["15x10 sharp"] if options.quick else options.markets:
+        design = DESIGNS[name]._replace(scale=2) if options.quick else DESIGNS[name]
         markets = [(design, options.seed + k) for k in range(1 + options.repeats)]
-        runs = {
-            s: list(
-                time_solver(
-                    s, markets, options.time_limit if s not in ("auto", "OR-Tools") else 3600
-                )
-            )
-            for s in options.solvers
+        runs = {s: list(time_solver(s, markets, 3600)) for s in ("auto", "OR-Tools")}
+        (our_cold, our_warm), (cold, warm) = (
+            (run[0].seconds, float(np.median([timing.seconds for timing in run[1:]])))
+            for run in runs.values()
+        )
+        row: dict[str, Any] = {
+            "cold (s)": our_cold,
+            "warm (s)": our_warm,
+            "peak (GB)": runs["auto"][-1].peak_gb,
+            "OR-Tools warm (s)": warm,
+            "its peak (GB)": runs["OR-Tools"][-1].peak_gb,
+            "cold speed-up": cold / our_cold,
+            "warm speed-up": warm / our_warm,
         }
+        for solver in (s for s in options.solvers if s not in runs):
+            run = runs[solver] = list(time_solver(solver, markets[:1], options.time_limit))
+            row[f"{solver} (s)"] = run[0].seconds if run else f"over {options.time_limit:g}"
         for k, market in enumerate(markets):
             check_agreement((run[k].value for run in runs.values() if len(run) > k), market)
-        one_pass = workflow.pricing_pass(design)
-        for solver, run in runs.items():
-            row: dict[str, Any] = {
-                "market": name,
-                "solver": solver,
-                "status": f"over {options.time_limit:g} s",
-            }
-            if len(run) == len(markets):
-                warm = np.median([timing.seconds for timing in run[1:]])
-                row |= {
-                    "status": "ok",
-                    "cold_s": run[0].seconds,
-                    "warm_s": warm,
-                    "peak_gb": run[-1].peak_gb,
-                }
-                row["passes"] = warm / one_pass
-            rows.append(row)
-    table = pd.DataFrame(rows).set_index(["market", "solver"])
-    warm = table["warm_s"].unstack(sort=False)
-    table["times_auto"] = warm.div(warm["auto"], axis=0).stack()
+        rows[name] = row
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("market")
+    publish(options.output, "benchmark_peers", table)
 
-    figure, axis = plt.subplots(figsize=(8, 4), layout="constrained")
-    finished = warm.dropna(axis=1, how="all")
-    finished.iloc[::-1].plot.barh(ax=axis, logx=True, width=0.8)
-    axis.set(xlabel="seconds, warm (median)", ylabel="", xlim=(finished.min().min() / 3, None))
-    axis.set_title(f"Solvers without a bar took over {options.time_limit:g} s", fontsize=10)
-    axis.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    common.write(options.output, "benchmark_peers", table, figure)
+
+def against(options: argparse.Namespace) -> None:
+    if options.against:
+        publish(
+            options.output, "benchmark_versions", versions.compare(options.against, options.quick)
+        )
+    else:
+        print("\nbenchmark_versions needs --against, the folder of another checkout")
 
 
 def paper(options: argparse.Namespace) -> None:
@@ -125,28 +122,41 @@ def paper(options: argparse.Namespace) -> None:
     common.write(options.output, "benchmark_paper", pd.concat(tables), figure)
 
 
-PARTS = {"peers": peers, "paper": paper, "workflow": workflow.run, "scaling": workflow.scaling}
+PARTS = {
+    "peers": peers,
+    "scaling": workflow.scaling,
+    "versions": against,
+    "paper": paper,
+    "workflow": workflow.run,
+}
 
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
-    parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
+    parser.add_argument(
+        "--parts", nargs="+", choices=PARTS, help="default: the first three; all with --quick"
+    )
+    parser.add_argument("--against", type=versions.checkout, help="another checkout's folder")
+    parser.add_argument("--markets", nargs="+", choices=DESIGNS, default=list(DESIGNS)[:4])
+    lemon = [solver for solver in SOLVERS if solver.startswith("LEMON")]
+    parser.add_argument(
+        "--solvers", nargs="+", choices=SOLVERS, default=lemon, help="beside auto and OR-Tools"
+    )
     parser.add_argument("--repeats", type=int, default=3, help="warm markets per case")
     parser.add_argument("--seed", type=int, default=1000)
-    parser.add_argument("--time-limit", type=float, default=20, help="seconds for an LP solver")
+    parser.add_argument("--time-limit", type=float, default=20, help="seconds for each of those")
     parser.add_argument("--data", type=Path, help=f"to time the census: {common.DATA_SOURCE}")
     options = parser.parse_args()
-    options.solvers = list(dict.fromkeys(["auto", *options.solvers]))
     options.repeats = 1 if options.quick else options.repeats
     # Several processes share the device, so none may reserve most of a GPU for itself.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = str(options.quick)  # cold times include compiling
     import jax
 
     print(
         f"{platform.platform()}, {os.cpu_count()} cores, JAX {jax.__version__} on {jax.devices()}"
     )
-    for part in options.parts:
+    for part in options.parts or list(PARTS)[: None if options.quick else 3]:
         PARTS[part](options)
 
 

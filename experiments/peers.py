@@ -7,14 +7,12 @@ from scipy import optimize, sparse
 Arrays = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
-def min_cost_flow(arrays: Arrays) -> float:
-    """OR-Tools on the network i -> cell (x, y) -> j, with a hub for singles.
+def _network(arrays: Arrays) -> tuple[np.ndarray, ...]:
+    """(supplies, tails, heads, costs, gains) of i -> cell (x, y) -> j, with a hub for singles.
 
-    It needs integer costs. Rounding to 1e-6 is as coarse, and so as fast, as agreement to 1e-9
-    allows: the flow it picks is valued at the exact costs, so the error is of second order.
+    The flow solvers need integer costs. Rounding to 1e-6 is as coarse, and so as fast, as agreement
+    to 1e-9 allows: their flow is valued at the exact gains, so the error is of second order.
     """
-    from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
-
     surplus, x_types, y_types, _, _ = arrays
     (n_x, n_y), n_i, n_j = surplus.shape, len(x_types), len(y_types)
     cells = n_i + n_j + np.arange(n_x * n_y, dtype=np.int32).reshape(n_x, n_y)
@@ -25,11 +23,29 @@ def min_cost_flow(arrays: Arrays) -> float:
     tails = np.concatenate([people[:n_i].repeat(n_y + 1), y_tails])
     heads = np.concatenate([x_heads, people[n_i:].repeat(n_x + 1)])
     gains = _gains(arrays)
+    supplies = np.repeat([1, -1, 0, n_j - n_i], [n_i, n_j, cells.size, 1])
+    return supplies, tails, heads, np.rint(-1e6 * gains).astype(np.int64), gains
+
+
+def lemon(arrays: Arrays, algorithm: str) -> float:
+    """LEMON through pylmcf: "lmcf" is its network simplex, "lmcf_cost_scaling" its cost scaling."""
+    from pylmcf import pylmcf_cpp
+
+    *network, gains = _network(arrays)
+    supplies, tails, heads, costs = (array.astype(np.int64, copy=False) for array in network)
+    costs -= costs.min()  # it takes none below zero, and every individual uses exactly one arc
+    flows = getattr(pylmcf_cpp, algorithm)(supplies, tails, heads, np.ones_like(costs), costs)
+    return float(flows @ gains)
+
+
+def min_cost_flow(arrays: Arrays) -> float:
+    """OR-Tools."""
+    from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
+
+    supplies, tails, heads, costs, gains = _network(arrays)
     solver = SimpleMinCostFlow()
-    costs = np.rint(-1e6 * gains).astype(np.int64)
     arcs = solver.add_arcs_with_capacity_and_unit_cost(tails, heads, np.ones_like(costs), costs)
-    solver.set_nodes_supplies(people, np.repeat([1, -1], [n_i, n_j]))
-    solver.set_node_supply(hub, n_j - n_i)
+    solver.set_nodes_supplies(np.arange(len(supplies), dtype=np.int32), supplies)
     if solver.solve() != solver.OPTIMAL:
         raise RuntimeError("OR-Tools did not reach an optimum")
     return float(solver.flows(arcs) @ gains)

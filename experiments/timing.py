@@ -1,4 +1,4 @@
-"""Time one solver on several markets, in a fresh process that can be stopped."""
+"""Time one solver on several markets in a fresh process, and see where a solve's time goes."""
 
 import contextlib
 import multiprocessing
@@ -8,8 +8,11 @@ import threading
 import time
 from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
+import pandas as pd
 from tqdm import tqdm
 
 import tumatch_jax as tm
@@ -24,6 +27,8 @@ SOLVERS: dict[str, Callable[[peers.Arrays], float]] = {
     "HiGHS simplex": lambda arrays: peers.whole_lp(arrays, "highs-ds"),
     "HiGHS interior point": lambda arrays: peers.whole_lp(arrays, "highs-ipm"),
     "OR-Tools": peers.min_cost_flow,
+    "LEMON simplex": lambda arrays: peers.lemon(arrays, "lmcf"),
+    "LEMON cost scaling": lambda arrays: peers.lemon(arrays, "lmcf_cost_scaling"),
 }
 
 
@@ -37,6 +42,40 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     began = time.perf_counter()
     result = function(*arguments, **options)
     return time.perf_counter() - began, result
+
+
+def device_work(market: Any) -> dict[str, float]:
+    """The share of a solve spent in JAX kernels, each waited for, and its transfers to the host."""
+    import jax
+
+    from tumatch_jax.finite.engine import kernels
+
+    spells = []
+
+    def waited_for(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            seconds, result = timed(lambda: jax.block_until_ready(kernel(*arguments)))
+            spells.append(seconds)
+            return result
+
+        return call
+
+    sizes, get = [], jax.device_get
+
+    def counted(arrays: Any) -> Any:
+        sizes.append(sum(array.nbytes for array in jax.tree.leaves(arrays)))
+        return get(arrays)
+
+    jitted = {
+        k: waited_for(f) for k, f in vars(kernels).items() if isinstance(f, jax.stages.Wrapped)
+    }
+    with mock.patch.multiple(kernels, **jitted), mock.patch.object(jax, "device_get", counted):
+        total = timed(tm.solve, market, progress=False)[0]
+    return {
+        "in JAX (%)": 100 * sum(spells) / total,
+        "transfers": len(sizes),
+        "MB moved": sum(sizes) / 1e6,
+    }
 
 
 def peak_gb() -> float:
@@ -57,6 +96,8 @@ def _work(solver: str, markets: list[tuple[Design, int]], pipe: Connection) -> N
         tm.solve  # noqa: B018  (imports are not timed, for any solver; compilation is)
     if solver == "OR-Tools":
         import ortools.graph.python.min_cost_flow  # noqa: F401
+    if solver.startswith("LEMON"):
+        import pylmcf  # noqa: F401
     for design, seed in markets:
         arrays = draw_market(design, seed)
         pipe.send(None)
@@ -79,3 +120,23 @@ def time_solver(solver: str, markets: list[tuple[Design, int]], limit: float) ->
     finally:
         process.kill()
         process.join()
+
+
+def publish(folder: Path, name: str, table: pd.DataFrame) -> None:
+    """Save the table, and print it in Markdown."""
+
+    def cell(value: Any) -> str:
+        if isinstance(value, float):
+            return "" if pd.isna(value) else f"{value:,.0f}" if value >= 1000 else f"{value:.3g}"
+        return f"{value:,}" if isinstance(value, int) else str(value)
+
+    folder.mkdir(parents=True, exist_ok=True)
+    table.to_csv(folder / f"{name}.csv")
+    flat = table.reset_index()
+    lines = [list(flat), ["---"] * flat.shape[1], *flat.itertuples(index=False)]
+    print(
+        f"\n{name}\n",
+        *(f"| {' | '.join(map(cell, line))} |" for line in lines),
+        sep="\n",
+        flush=True,
+    )

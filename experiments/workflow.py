@@ -14,26 +14,7 @@ import tumatch_jax as tm
 
 from . import common
 from .designs import DESIGNS, Design, draw_market
-from .timing import peak_gb, timed
-
-
-def pricing_pass(design: Design) -> float:
-    """Seconds for the least any method must do: find everyone's best option once, in JAX."""
-    import jax
-    import jax.numpy as jnp
-
-    surplus, x_types, y_types, x_shocks, y_shocks = draw_market(design, 0)
-    best = jax.jit(lambda table, types, shocks: (table[types] + shocks).argmax(axis=1))
-    with jax.enable_x64():
-        sides = [
-            [jnp.asarray(array) for array in (np.insert(table, 0, 0, axis=1), types, shocks)]
-            for table, types, shocks in (
-                (surplus, x_types, x_shocks),
-                (surplus.T, y_types, y_shocks),
-            )
-        ]
-        passes = [timed(lambda: jax.block_until_ready([best(*s) for s in sides])) for _ in range(8)]
-    return float(np.median([seconds for seconds, _ in passes[1:]]))
+from .timing import device_work, peak_gb, publish, timed
 
 
 def _with_and_without(start: Any, task: Callable[..., Any], *arguments: Any) -> tuple[float, float]:
@@ -116,22 +97,26 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _solve_simulated(name: str, people: int, seed: int) -> dict[str, float]:
-    design, times = DESIGNS[name], []
-    for k in range(3 if people > 10**6 else 4):
+    """Medians over warm markets. A million people compile all that more of them need."""
+    design, runs = DESIGNS[name], []
+    for k, size in enumerate([min(people, 10**6)] + [people] * (2 if people > 10**6 else 3)):
         rng = np.random.default_rng(seed + k)
-        n, m = (rng.multinomial(people * part // 7, np.ones(50) / 50) for part in (4, 3))
+        n, m = (rng.multinomial(size * part // 7, np.ones(50) / 50) for part in (4, 3))
         surplus = rng.normal(0, design.surplus_sd, design.shape)
         drawing, market = timed(tm.Market.simulate, surplus, n, m, tm.Probit(design.shock_sd), k)
-        times.append((drawing, timed(tm.solve, market)[0]))
+        runs.append(
+            {"drawing (s)": drawing, "solving (s)": timed(tm.solve, market, progress=False)[0]}
+        )
+        if size <= 10**6 or k == 1:
+            runs[-1] |= device_work(market)
         del market
-    drawing, solving = np.median(times[1:], axis=0)
-    return {"draw_s": drawing, "solve_s": solving, "peak_gb": peak_gb()}
+    return {**pd.DataFrame(runs[1:]).median(), "peak (GB)": peak_gb()}
 
 
 def scaling(options: argparse.Namespace) -> None:
     """Each size runs in a process of its own, so that the peak memory is its own."""
     names = ["50x50 sharp"] if options.quick else ["50x50 sharp", "50x50 noisy"]
-    sizes = [10**3, 10**4] if options.quick else [10**5, 10**6, 10**7]
+    sizes = [10**3] if options.quick else [10**5, 10**6, 10**7]
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
         rows = {
@@ -140,5 +125,7 @@ def scaling(options: argparse.Namespace) -> None:
             for size in sizes
         }
     table = pd.DataFrame(rows).T.rename_axis(["market", "people"])
-    table["times_previous"] = table["solve_s"] / table.groupby("market")["solve_s"].shift()
-    common.write(options.output, "benchmark_scaling", table)
+    for task in ("drawing", "solving"):
+        seconds = table[f"{task} (s)"]
+        table[f"{task}, times the row above"] = seconds / seconds.groupby("market").shift()
+    publish(options.output, "benchmark_scaling", table)
