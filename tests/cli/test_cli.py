@@ -12,9 +12,10 @@ import pytest
 from scipy.optimize import linear_sum_assignment
 
 import tumatch_jax as tm
-from tumatch_jax.cli import commands, main
+from tumatch_jax.cli import estimating, main
 from tumatch_jax.cli.examples import EXAMPLES, FORMULA
-from tumatch_jax.cli.parser import as_flags, make_parser
+from tumatch_jax.cli.parser import make_parser
+from tumatch_jax.cli.wording import as_flags
 from tumatch_jax.reading.households import example_households
 
 from ..fixtures import made_up_fit
@@ -58,7 +59,7 @@ def passed(run, monkeypatch):
     """The (data, basis, shocks, seed, draws) that a command line hands to the estimator."""
     calls = []
     monkeypatch.setattr(
-        commands.estimator, "estimate", lambda *args, **_: calls.append(args) or made_up_fit()
+        estimating.estimator, "estimate", lambda *args, **_: calls.append(args) or made_up_fit()
     )
     return lambda line: run(line) and calls[-1]
 
@@ -223,7 +224,7 @@ def test_check_exits_with_its_verdict(run):
         (f"{TABLE} {SAME} --shocks nested --nests women.txt --rho 2", "(0, 1]"),
         (f"{TABLE} {SAME} --shocks nested --nest-sizes 2 2 --rho 1", "add up to the 3"),
         (f"{TABLE} {SAME} --scale wide", "give a number"),
-        (f"{TABLE} {SAME} --shocks probit --method moments", "needs a closed form"),
+        (f"{TABLE} {SAME} --shocks probit --method moments --draws 9", "--draws has no effect"),
         (f"{TABLE} {SAME} --method moments --seed 0", "--seed has no effect"),
         (f"{TABLE} {SAME} --sample-size -3", "--sample-size is -3"),
         (f"{TABLE} {SAME} --level 95", "between 0 and 1"),
@@ -257,7 +258,7 @@ def test_a_run_that_stops_leaves_old_results_alone(error, status, run, monkeypat
     def stop(*args, **options):
         raise error
 
-    monkeypatch.setattr(commands.estimator, "estimate", stop)
+    monkeypatch.setattr(estimating.estimator, "estimate", stop)
     Path("old.txt").write_text("old")
     assert not run(f"{TABLE} {SAME} -o old.txt", status)
     assert Path("old.txt").read_text() == "old" and run.stderr.count("\n") == 1

@@ -12,7 +12,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from tumatch_jax.cli import commands, main
+from tumatch_jax.cli import main, solving, synthetic
 
 SIMULATE = "simulate surplus.csv --people 20 20"
 
@@ -52,10 +52,10 @@ def test_an_unwritable_folder_is_tried_once(monkeypatch, capsys):
 
 
 def test_simulated_labels_and_headings_start_no_formula(monkeypatch, capsys):
-    surplus = commands.synthetic.surplus().iloc[:3, :3]
+    surplus = synthetic.surplus().iloc[:3, :3]
     labels = pd.Index(["a\r=1+1", "-b", "c"], name="=name")
     surplus = surplus.set_axis(labels).set_axis(labels, axis=1)
-    monkeypatch.setattr(commands.synthetic, "surplus", lambda: surplus)
+    monkeypatch.setattr(synthetic, "surplus", lambda: surplus)
     assert main(["simulate", "--people", "20", "20", "--households", "50"]) == 0
     header, *rows = csv.reader(io.StringIO(capsys.readouterr().out, newline=""))
     assert header == ["'=name_x", "'=name_y"] and len(rows) == 50
@@ -71,7 +71,7 @@ def test_simulated_labels_and_headings_start_no_formula(monkeypatch, capsys):
     ],
 )
 def test_a_table_too_long_for_xlsx_is_refused_before_the_work(options, rows, monkeypatch, capsys):
-    monkeypatch.setattr(commands, "Market", None)
+    monkeypatch.setattr(solving, "Market", None)
     assert main(shlex.split(f"solve surplus.csv {options} -o out.xlsx")) == 2
     assert f"may need {rows}; write a .csv file" in capsys.readouterr().err
     assert not Path("out.xlsx").exists()

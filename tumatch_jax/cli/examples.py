@@ -21,11 +21,23 @@ exit status: 0 done, 1 the check failed, 2 bad input, 3 not solved, 130 interrup
   tumatch estimate couples.txt --margins men.txt women.txt --basis basis.txt --shocks probit
   tumatch estimate example --attributes educ age --shocks nested --nests educ --rho free \\
       --formula "I(1*(educ_x == educ_y)) + I(abs(age_x - age_y)/10)" --method likelihood
+  tumatch estimate counts.csv --attributes age --market year --weight n --variance var \\
+      --formula "C(year) + I(abs(age_x - age_y))" --method likelihood \\
+      --shocks neighbours --correlation free --scale-slope age=free --save fit.tumatch
+  tumatch estimate persons.dta --attributes EDUC AGE --side SEX --sides 1 2 --spouse _SP \\
+      --survey-weight PERWT --where AGE=25:54 --bands AGE=35,45 --formula "C(EDUC_x):C(EDUC_y)"
 
 A formula is Python code: use only formulas you trust.""",
+    "sorting": """
+  tumatch sorting example --attributes educ age --by educ --show log_odds
+  tumatch sorting households.dta --attributes educ --market year --plot sorting.png""",
+    "decompose": """
+  tumatch decompose fit.tumatch 1970 1980 --output change.tex
+  tumatch decompose fit.tumatch 1970,reform 1980,reform --show y_marriage_rate --plot rates.png""",
     "check": """
   tumatch check
   tumatch check surplus.csv --people men.csv women.csv --shocks nested --nests educ --rho 0.5
+  tumatch check --shocks neighbours --positions age --correlation 0.9 --plus-logit 0.3
   tumatch check --simulated-shocks probit    # the wrong shocks: fails, with exit status 1""",
     "simulate": """
   tumatch simulate --households 5000 --output households.csv

@@ -3,7 +3,7 @@
 import io
 import sys
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from ..results.rendering import Table, rendered, table_suffix
 from ..storage import archive as storage
 from ..support import atomic
 from ..support.errors import InputError, import_extra
-from .parser import FORMATS
+from .flags import FORMATS
 
 _WRITTEN = ("output", "save", "plot", "csv")
 _PICTURES = (".png", ".pdf", ".svg")
@@ -69,8 +69,15 @@ def announce(args: Namespace, stage: str) -> None:
         print(stage, file=sys.stderr, flush=True)
 
 
-def deliver(args: Namespace, table: Table, result: Any, plot: Callable[[], Any]) -> None:
-    """Write the files asked for and print the table; a failure of one does not cost the other."""
+def deliver(
+    args: Namespace, table: Table, result: Any, plot: Callable[[], Any], notes: Sequence[str] = ()
+) -> None:
+    """Write the files asked for and print the table; a failure of one does not cost the other.
+
+    CSV has no room for the table's caveats, `notes`, so they then go to stderr.
+    """
+    for note in notes if args.format == "csv" else ():
+        print("tumatch: note:", *note.splitlines(), file=sys.stderr)
     try:
         if getattr(args, "save", None) is not None:
             storage.save(result, args.save)

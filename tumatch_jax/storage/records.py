@@ -30,6 +30,7 @@ from ..results.continuous_affinity import Affinity
 from ..results.continuous_wages import WageFit
 from ..results.equilibrium import Assignment, Equilibrium
 from ..results.fit import ChiSquaredTest, Fit
+from ..results.markets import Decomposition, Sorting
 from ..support import inputs
 from ..support.errors import InputError
 
@@ -57,6 +58,8 @@ RESULTS: dict[str, type] = {
     "Fit": Fit,
     "Matching": Matching,
     "Markets": Markets,
+    "Sorting": Sorting,
+    "Decomposition": Decomposition,
     "Affinity": Affinity,
     "WageFit": WageFit,
 }

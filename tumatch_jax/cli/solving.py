@@ -1,6 +1,5 @@
-"""One function per subcommand."""
+"""The verbs that solve a market: solve, check and simulate."""
 
-import dataclasses
 import shlex
 import sys
 from argparse import Namespace
@@ -10,43 +9,44 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import logit
-from ..estimation import estimator
+from .. import large
 from ..finite import solving
 from ..finite.market import Market
-from ..model.shocks import AttributeShocks, Logit, Probit
+from ..model.shocks import Logit, Probit
 from ..reports import plots
 from ..results.equilibrium import Equilibrium
 from ..results.rendering import Table, csv_lines
-from ..results.tables import count, frame_table, type_names
+from ..results.tables import frame_table, type_names
 from ..support import atomic, inputs
 from ..support.errors import InputError
-from . import reading, synthetic, tastes
+from . import given, tastes
+from .arguments import refuse
 from .output import announce, check_rows, deliver, emit
-from .parser import SIMULATED, as_flags
-
-_DRAW_FLAGS = ("draws", "seed", "scheme")
 
 
 def solve(args: Namespace) -> None:
+    if args.method != "limit":
+        refuse(args, ["points"], "is for --method limit")
     if args.method == "limit":
-        unused: tuple[str, ...] = (*_DRAW_FLAGS, "types", "given-shocks", "weights")
-        reading.refuse(args, unused, "has no effect on --method limit, which has no individuals")
+        unused: tuple[str, ...] = ("draws", "scheme", "types", "given-shocks", "weights")
+        refuse(args, unused, "has no effect on --method limit, which has no individuals")
         if args.show in ("pairs", "individuals"):
             raise InputError(f"--method limit has no individuals for --show {args.show}")
-        surplus, n, m = reading.populations(args)
+        surplus, n, m = given.populations(args)
         _check_length(args, surplus.shape)
-        shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=True)
-        equilibrium = logit.solve(surplus, n, m, shocks, singles=not args.no_singles)
+        shocks = tastes.shocks(args, [surplus.index], [surplus.columns])
+        options = tastes.integration(args, shocks)
+        announce(args, "Solving the large market")
+        equilibrium = large.solve(surplus, n, m, shocks, singles=not args.no_singles, **options)
     elif args.types or args.given_shocks or args.weights:
-        unused = ("people", *_DRAW_FLAGS, *tastes.SHOCK_FLAGS)
-        reading.refuse(args, unused, "has no effect on given individuals")
-        market = reading.given_market(args)
+        unused = ("people", "draws", "seed", "scheme", *tastes.SHOCK_FLAGS)
+        refuse(args, unused, "has no effect on given individuals")
+        market = given.given_market(args)
         sizes = len(market.x_types), len(market.y_types)
         _check_length(args, market.surplus.shape, sizes, weighted=bool(args.weights))
         equilibrium = _solved(args, market, args.method)
     else:
-        surplus, n, m = reading.populations(args)
+        surplus, n, m = given.populations(args)
         drawn = [np.sum(k) if args.draws is None else args.draws * np.sum(k > 0) for k in (n, m)]
         _check_length(args, surplus.shape, drawn, weighted=args.draws is not None)
         equilibrium = _solved(args, _simulated_market(args, surplus, n, m), args.method)
@@ -63,7 +63,7 @@ def _check_length(
 
 
 def _simulated_market(args: Namespace, surplus: pd.DataFrame, n: Any, m: Any) -> Market:
-    shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=False)
+    shocks = tastes.shocks(args, [surplus.index], [surplus.columns])
     options = {"scheme": args.scheme, "singles": not args.no_singles}
     return Market.simulate(surplus, n, m, shocks, args.seed or 0, args.draws, **options)
 
@@ -99,31 +99,16 @@ def _equilibrium_table(equilibrium: Equilibrium, show: str) -> Table:
     return frame_table("Individuals", pd.concat(frames), notes=notes)
 
 
-def estimate(args: Namespace) -> None:
-    closed_form = args.method not in SIMULATED
-    if closed_form:
-        reading.refuse(args, _DRAW_FLAGS, f"has no effect on the closed form {args.method}")
-    data = reading.data(args)
-    basis = reading.basis(args, data)
-    shocks = tastes.shocks(args, data.x_labels, data.y_labels, closed_form)
-    announce(args, f"Estimating from {data!r}")
-    options = {name: getattr(args, name) for name in ("method", "sampling", "sample_size")}
-    if closed_form:
-        fit = logit.estimate(data, basis, shocks, **options)
-    else:
-        options |= {"scheme": args.scheme, "progress": args.progress}
-        fit = estimator.estimate(data, basis, shocks, args.seed or 0, args.draws, **options)
-    table = dataclasses.replace(fit, notes=tuple(map(as_flags, fit.notes))).summary(args.level)
-    deliver(args, table, fit, lambda: plots.coefficients(fit, level=args.level))
-
-
 def check(args: Namespace) -> int:
-    surplus, n, m = reading.populations(args)
+    surplus, n, m = given.populations(args)
     check_rows(args, surplus.size)
     drawn: dict[str, Any] = {"logit": Logit(), "probit": Probit()}
-    shocks = tastes.shocks(args, surplus.index, surplus.columns, closed_form=True)
-    announce(args, "Solving in closed form and by simulation")
-    result = logit.check(
+    shocks = tastes.shocks(args, [surplus.index], [surplus.columns])
+    closed_form = tastes.have_closed_form(shocks)
+    if closed_form:
+        refuse(args, ["points"], "has no effect on a closed form")
+    announce(args, "Solving the large market and a simulated one")
+    result = large.check(
         surplus,
         n,
         m,
@@ -133,10 +118,11 @@ def check(args: Namespace) -> int:
         simulated_shocks=drawn.get(args.simulated_shocks),
         singles=not args.no_singles,
         significance=args.significance,
+        points=args.points,
     )
     columns = {
         "simulated": result.simulated.couples.ravel(),
-        "closed_form": result.expected.couples.ravel(),
+        "closed_form" if closed_form else "large_market": result.expected.couples.ravel(),
         "z": result.z.ravel(),
     }
     frame = pd.DataFrame(columns, inputs.cell_index(surplus.index, surplus.columns))
@@ -148,7 +134,9 @@ def check(args: Namespace) -> int:
     if args.format == "text" and not args.output and len(frame) > 10:
         frame = frame.iloc[np.argsort(-np.abs(columns["z"]))[:10]]
         notes.append("These are the ten cells of largest |z|; --format csv lists them all.")
-    table = frame_table("Logit check: couples", frame, facts, notes)
+    table = frame_table(
+        "Logit check: couples" if closed_form else "Check: couples", frame, facts, notes
+    )
     deliver(args, table, result, lambda: plots.logit_check(result))
     return 0 if result.passed else 1
 
@@ -156,7 +144,7 @@ def check(args: Namespace) -> int:
 def simulate(args: Namespace) -> None:
     if args.households is not None:
         inputs.whole_number(args.households, "--households", 1)
-    matching = _solved(args, _simulated_market(args, *reading.populations(args))).matching
+    matching = _solved(args, _simulated_market(args, *given.populations(args))).matching
     if args.households is not None:
         matching = matching.sample(args.households, args.seed or 0)
     frame = matching.to_frame().convert_dtypes()
@@ -172,36 +160,3 @@ def simulate(args: Namespace) -> None:
         words += [f"--{side}", *inputs.attributes(labels, side)]
     words += ["--weight", "count", "--sampling", "market"] if args.households is None else []
     print(f"Wrote synthetic data. Read it with: {shlex.join(words)} --formula ...", file=sys.stderr)
-
-
-def demo(args: Namespace) -> None:
-    scales, residual = {"educ": 0.8, "age": 0.5}, 0.5
-    shocks = AttributeShocks(list(scales), scales, residual)
-    people = np.full(len(synthetic.TYPES), synthetic.PEOPLE)
-    market = Market.simulate(synthetic.surplus(), people, people, shocks, args.seed)
-    equilibrium = _solved(args, market)
-    data, basis = equilibrium.matching, synthetic.basis()
-    announce(args, "Estimating from the counts by type, with fresh draws")
-    fit = estimator.estimate(
-        data, basis, shocks, args.seed + 1, sampling="market", progress=args.progress
-    )
-    announce(args, "Estimating under logit")
-    spread = np.linalg.norm([*scales.values(), residual])
-    as_logit = logit.estimate(data, basis, Logit(spread * np.sqrt(6) / np.pi), sampling="market")
-    columns = {
-        "truth": list(synthetic.TRUTH.values()),
-        "estimate": fit.params,
-        "std_error": fit.std_errors,
-        "logit_estimate": as_logit.params,
-    }
-    facts = [
-        ("Market", f"{count(people.sum())} people a side, in {len(people)} types (educ x age)"),
-        ("Tastes", "normal, correlated across partners of the same education or age"),
-        ("Solved", f"{count(data.couples.sum())} couples, duality gap {equilibrium.gap:.1e}"),
-        ("Estimated", f"from the counts alone, with {fit.draws:,} fresh draws per type"),
-    ]
-    notes = ["The last column wrongly assumes independent logit tastes of the same variance."]
-    frame = pd.DataFrame(columns, pd.Index(fit.names, name="parameter"))
-    table = frame_table("A synthetic market, solved and estimated back", frame, facts, notes)
-    fits = {"true tastes": fit, "logit": as_logit}
-    deliver(args, table, fit, lambda: plots.coefficients(fits))

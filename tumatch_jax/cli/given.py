@@ -1,89 +1,21 @@
-"""From the arguments to data, a basis and a market."""
+"""From the arguments to a market that is to be solved."""
 
-import os
 from argparse import Namespace
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..finite.market import Market
-from ..model.matching import Matching
 from ..reading import type_labels as labels
-from ..reading.cell_values import is_text, key, tidy
+from ..reading.cell_values import is_text, tidy
 from ..reading.files.grid import Sheet
 from ..reading.files.opening import read_sheet
-from ..reading.households import example_households, read_households
-from ..reading.matchings import read_matching
-from ..reading.model_inputs import read_basis, read_table, read_vector
+from ..reading.model_inputs import read_table, read_vector
 from ..support import inputs
 from ..support.errors import InputError
 from . import synthetic
-
-
-def refuse(args: Namespace, names: Iterable[str], reason: str) -> None:
-    """An option that would have no effect is a mistake."""
-    for name in names:
-        if getattr(args, name.replace("-", "_"), None) is not None:
-            raise InputError(f"--{name} {reason}; leave it out")
-
-
-def file_options(args: Namespace) -> dict[str, Any]:
-    return {"encoding": args.encoding, "decimal": args.decimal}
-
-
-def is_file(text: str) -> bool:
-    return any(os.path.exists(os.path.expanduser(name)) for name in (text, text.split("#")[0]))
-
-
-def data(args: Namespace) -> Matching:
-    source = (
-        example_households() if args.data == "example" and not is_file("example") else args.data
-    )
-    options = {**file_options(args), "sheet": args.sheet, "x": args.x, "y": args.y}
-    if args.singles or args.margins or args.no_singles:
-        refuse(args, ("weight", "missing", "order"), "is for household records, not cross-tables")
-        kind = "margins" if args.margins else "singles"
-        sources = args.margins or args.singles or [False]
-        if len(sources) > 2:
-            raise InputError(f"--{kind} takes one source, or two (x side, y side)")
-        options[kind] = sources[0] if len(sources) == 1 else tuple(sources)
-        return read_matching(source, blank=args.blank, **options)
-    if args.x is None:
-        raise InputError(
-            f"say what {args.data} holds: for household records give --attributes; for a "
-            "cross-table give --singles (the unmatched), --margins (everyone) or --no-singles"
-        )
-    refuse(args, ["blank"], "is for cross-tables, which need --singles, --margins or --no-singles")
-    matching = read_households(
-        source, weight=args.weight, missing=args.missing, order=_order(args.order), **options
-    )
-    most = max(matching.couples.max(), matching.x_singles.max(), matching.y_singles.max())
-    if args.weight is None and most == 1:
-        raise InputError(
-            f"no two rows of {args.data} are alike; if they are counts give --weight COLUMN, "
-            "else group the attributes into fewer types"
-        )
-    return matching
-
-
-def _order(given: list[str] | None) -> Any:
-    if given is None or given == ["file"]:
-        return given and "file"
-    if not all("=" in item for item in given):
-        raise InputError("--order takes `file`, or levels by attribute such as educ=low,mid,high")
-    return {name: levels.split(",") for name, levels in (item.split("=", 1) for item in given)}
-
-
-def basis(args: Namespace, matching: Matching) -> Any:
-    if args.formula is not None:
-        refuse(args, ["names"], "is for --basis; a formula names its own terms")
-        return args.formula
-    names = args.names
-    if names and len(names) == 1 and is_file(names[0]):
-        names = names[0]
-    return read_basis(args.basis, matching, names=names, **file_options(args))
+from .arguments import file_options, refuse, spelled
 
 
 def _surplus(args: Namespace) -> Any:
@@ -154,12 +86,6 @@ def types_in(sheet: Sheet, index: pd.Index, others: int = 0) -> pd.Index:
         label = inputs.listed([given[unknown.argmax()]])
         raise sheet.error(unknown.argmax(), f"{label} is none of the types {inputs.listed(index)}")
     return given
-
-
-def spelled(texts: Iterable[str], index: pd.Index) -> list[Any]:
-    """Labels as typed, such as `HS|25`, as those of `index`. Unknown ones stay as they are."""
-    known = {key("|".join(map(str, t)) if isinstance(t, tuple) else str(t)): t for t in index}
-    return [known.get(key(text), text) for text in texts]
 
 
 def _shocks(sheet: Sheet, partners: pd.Index) -> pd.DataFrame | np.ndarray:

@@ -1,0 +1,167 @@
+"""From the arguments to observed matchings and a basis."""
+
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+from ..model.markets import Markets, matchings_of
+from ..model.matching import Matching
+from ..reading.households import example_households, read_households
+from ..reading.matchings import read_matching
+from ..reading.model_inputs import read_basis, read_table
+from ..reading.persons import read_persons
+from ..support.errors import InputError
+from .arguments import file_options, is_file, refuse
+
+_OF_PERSONS = ("side", "sides", "spouse", "links", "partnered", "couples-from", "unanswered")
+_OF_RECORDS = ("weight", "survey-weight", "market", "where", "bands", "missing")
+_CROSS_TABLES = "cross-tables, which need --singles, --margins or --no-singles"
+
+
+def data(args: Namespace) -> Matching | Markets:
+    source = (
+        example_households() if args.data == "example" and not is_file("example") else args.data
+    )
+    options = {**file_options(args), "sheet": args.sheet, "order": _order(args.order)}
+    options |= {name: _cells(args, name) for name in ("forbidden", "unreported")}
+    if args.singles or args.margins or args.no_singles:
+        return _cross_table(args, source, options)
+    if args.x is None:
+        raise InputError(
+            f"say what {args.data} holds: for households or persons give --attributes; for a "
+            "cross-table give --singles (the unmatched), --margins (everyone) or --no-singles"
+        )
+    refuse(args, ["blank"], f"is for {_CROSS_TABLES}")
+    options |= {
+        "weight": False if args.weight == "" else args.weight,
+        "survey_weight": args.survey_weight,
+        "market": args.market,
+        "where": _by_name(args.where, "where", "age=25:40 year=1970,1980", _condition),
+        "bands": _by_name(args.bands, "bands", "age=25,35", _cuts),
+        "missing": _marks(args.missing, "missing"),
+    }
+    found = (_households if args.side is None else _persons)(args, source, options)
+    tables = (t for mu in matchings_of(found) for t in (mu.couples, mu.x_singles, mu.y_singles))
+    if args.weight is None and args.survey_weight is None and max(t.max() for t in tables) == 1:
+        raise InputError(
+            f"no two rows of {args.data} are alike; if they are counts give --weight COLUMN, "
+            "else group the attributes into fewer types with --bands"
+        )
+    return found
+
+
+def _cross_table(args: Namespace, source: Any, options: dict[str, Any]) -> Matching:
+    refuse(args, (*_OF_RECORDS, *_OF_PERSONS), "is for household records, not cross-tables")
+    if options["order"] == "file":
+        raise InputError("a cross-table keeps the order of its file; leave out --order file")
+    kind = "margins" if args.margins else "singles"
+    sources = args.margins or args.singles or [False]
+    if len(sources) > 2:
+        raise InputError(f"--{kind} takes one source, or two (x side, y side)")
+    options[kind] = sources[0] if len(sources) == 1 else tuple(sources)
+    options |= {"suppressed": args.suppressed, "variances": args.variance and tuple(args.variance)}
+    return read_matching(source, x=args.x, y=args.y, blank=args.blank, **options)
+
+
+def _households(args: Namespace, source: Any, options: dict[str, Any]) -> Matching | Markets:
+    refuse(args, _OF_PERSONS, "is for a row per person, which needs --side COLUMN too", "")
+    if len(args.variance or ()) > 1:
+        raise InputError("--variance takes one column, or files beside a cross-table")
+    variance = args.variance and args.variance[0]
+    return read_households(
+        source, args.x, args.y, variance=variance, suppressed=args.suppressed, **options
+    )
+
+
+def _persons(args: Namespace, source: Any, options: dict[str, Any]) -> Matching | Markets:
+    refuse(args, ("y", "variance", "suppressed"), "is not for a row per person")
+    spouse = args.spouse
+    if spouse and (len(spouse) > 1 or "=" in spouse[0]):
+        spouse = _by_name(spouse, "spouse", "educ=sp_educ, or one suffix such as _SP", str)
+    return read_persons(
+        source,
+        args.x,
+        side=args.side,
+        sides=args.sides,
+        spouse=spouse[0] if isinstance(spouse, list) else spouse,
+        links=args.links,
+        partnered=_by_name(args.partnered, "partnered", "MARST=1,2", _condition),
+        couples_from=args.couples_from or "x",
+        unanswered=_marks(args.unanswered, "unanswered"),
+        **options,
+    )
+
+
+def _by_name(
+    items: list[str] | None, flag: str, example: str, read: Callable[[str], Any]
+) -> dict[str, Any] | None:
+    """Items typed as NAME=TEXT."""
+    if items is None:
+        return None
+    found = {}
+    for item in items:
+        name, mark, text = item.partition("=")
+        if name in found:
+            raise InputError(f"--{flag} names {name} twice; give all its values at once")
+        try:
+            if not (name and mark) or name[-1] in "<>!" or text.startswith("="):
+                raise ValueError(item)
+            found[name] = read(text)
+        except ValueError:
+            raise InputError(f"--{flag} has {item!r}; write it as in --{flag} {example}") from None
+    return found
+
+
+def _values(text: str) -> list[str]:
+    return text.split(",")
+
+
+def _cuts(text: str) -> list[float]:
+    return [float(cut) for cut in _values(text)]
+
+
+def _condition(text: str) -> slice | list[str]:
+    """LOW:HIGH, of which one may be left out, or a list of values."""
+    ranges = [re.fullmatch(r"(-?[\d.]+)?:(-?[\d.]+)?", value) for value in _values(text)]
+    if not any(ranges):
+        return _values(text)
+    if len(ranges) > 1 or ranges[0] is None:
+        raise ValueError("a range among values would be taken for a value that no row has")
+    return slice(*(None if end is None else float(end) for end in ranges[0].groups()))
+
+
+def _marks(items: list[str] | None, flag: str) -> Any:
+    """Texts for every column, or NAME=A,B for one."""
+    if not any(re.match(r"\w+=.", item) for item in items or ()):
+        return items
+    return _by_name(items, flag, "age=999 educ=0,99, with a name on every item or none", _values)
+
+
+def _order(given: list[str] | None) -> Any:
+    if given == ["file"]:
+        return "file"
+    return _by_name(given, "order", "educ=low,mid,high, or give `file`", _values)
+
+
+def _cells(args: Namespace, name: str) -> Any:
+    """A condition on both partners, or a table of 0 and 1 from a file."""
+    text = getattr(args, name)
+    if text is None or not (is_file(text) or re.search(r"\.(csv|txt|xlsx)(#|$)", text)):
+        return text
+    return read_table(text, name, **file_options(args))
+
+
+def basis(args: Namespace, matchings: Matching | Markets) -> Any:
+    if args.formula is not None:
+        refuse(args, ["names"], "is for --basis; a formula names its own terms")
+        return args.formula
+    names = args.names
+    if names and len(names) == 1 and is_file(names[0]):
+        names = names[0]
+    first, *others = matchings_of(matchings)
+    if not all(
+        mu.x_labels.equals(first.x_labels) and mu.y_labels.equals(first.y_labels) for mu in others
+    ):
+        raise InputError("the markets differ in their types, so no one --basis fits; use --formula")
+    return read_basis(args.basis, first, names=names, **file_options(args))
