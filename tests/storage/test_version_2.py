@@ -124,10 +124,21 @@ def test_saved_continuous_results_still_load(path):
     assert len(wages.to_frame()) == len(wages.params)
 
 
+def test_saved_sorting_and_decompositions_still_load(path):
+    sorting = round_trip(tm.load(FOLDER / "sorting_v2.tumatch"), path)
+    assert sorting.diagonal.loc[1970, "estimate"] == pytest.approx(80 / 50)
+    assert sorting.log_odds.loc[1980, "estimate"].item() == pytest.approx(np.log(3000 / 48))
+    change = round_trip(tm.load(FOLDER / "decomposition_v2.tumatch"), path)
+    assert change.overall.loc["couples", ("change", "estimate")] == pytest.approx(124 - 100)
+    assert document(path)["version"] == 2 and "1980" in change.summary()
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("estimate", [version2.pooled_fit, version2.affinity, version2.wage_fit])
+@pytest.mark.parametrize(
+    "estimate", ["pooled_fit", "affinity", "wage_fit", "sorting", "decomposition"]
+)
 def test_fresh_results_survive_whole(estimate, path):
-    result = estimate()
+    result = getattr(version2, estimate)()
     assert round_trip(result, path).summary() == result.summary()
 
 
