@@ -51,7 +51,7 @@ def test_a_pool_is_fitted_saved_and_decomposed(run):
     line = "decompose fit 1970,ny '1980|NY'"
     assert run(f"{line} --save parts -o parts.xlsx") == f"{tm.load('parts').summary()}\n"
     rates = frame(run(f"{line} --show x_marriage_rate --format csv --plot rates.svg"))
-    rates = rates[rates["educ_x"] == "a"].set_index("part")["estimate"]
+    rates = rates[rates["educ"] == "a"].set_index("part")["estimate"]
     assert rates["change"] == pytest.approx(66 / 106 - 50 / 75)
     assert rates["populations"] + rates["surplus"] == pytest.approx(rates["change"])
     assert "x marriage rate" in Path("rates.svg").read_text()

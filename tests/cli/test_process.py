@@ -15,6 +15,10 @@ from .conftest import SAME, TABLE
 FOLDER, LEAST = "JAX_COMPILATION_CACHE_DIR", "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"
 
 
+def settings():
+    return {name: value for name, value in os.environ.items() if name.startswith("JAX")}
+
+
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """The user's cache folder, and an environment without settings of JAX's."""
@@ -27,13 +31,13 @@ def folder(tmp_path, monkeypatch):
 def test_the_users_own_settings_stand(given, folder):
     os.environ.update(given)
     cache.keep_compilations()
-    assert os.environ == given and not folder.exists()
+    assert settings() == given and not folder.exists()
 
 
 def test_a_folder_that_cannot_be_made_is_no_error(folder):
     folder.parent.write_text("a file")
     cache.keep_compilations()
-    assert not os.environ
+    assert not settings()
 
 
 def test_the_cache_sheds_what_was_used_longest_ago(folder, monkeypatch):
@@ -44,7 +48,7 @@ def test_the_cache_sheds_what_was_used_longest_ago(folder, monkeypatch):
         os.utime(folder / name, (used, 0))
     cache.keep_compilations()
     assert {file.name for file in folder.iterdir()} == {"new-cache", "read-cache", "notes.txt"}
-    assert os.environ == {FOLDER: str(folder), LEAST: "0"}
+    assert settings() == {FOLDER: str(folder), LEAST: "0"}
 
 
 def test_called_from_a_program_it_changes_no_setting(folder, run):
