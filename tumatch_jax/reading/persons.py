@@ -115,7 +115,11 @@ def read_persons(
     request = Request([*columns, *needed], numbers, list(theirs.values()), weight is None)
     records = load_table(source, request, encoding, decimal, sheet)
     if links:
-        people = spouses.by_links(records, columns, spouse_rows(records, links, variables, missing))
+        found_rows = spouse_rows(records, links, variables, missing)
+        for name in set(map(column_key, links)) - set(map(column_key, columns + weights.columns)):
+            del records.columns[name]  # they are the largest
+        people = spouses.by_links(records, columns, found_rows)
+        del found_rows
     else:
         people = spouses.by_columns(records, columns, theirs)
     answers = Answers(people, own, missing, unanswered)

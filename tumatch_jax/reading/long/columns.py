@@ -13,6 +13,7 @@ from ..files.grid import Sheet, row_error
 from ..files.opening import declared_order
 from ..level_order import common_order
 
+BLOCK = 2**15  # rows whose temporaries stay in the processor's cache
 _FEW = 1024  # whole numbers within this span are their own codes, which needs no hashing
 
 
@@ -184,7 +185,8 @@ class Table:
         lookup[codes] = sheet.numbers(0, what, column.decimal)
         if column.parsed is None:
             return lookup[column.codes]
-        numbers, coded = column.parsed.astype(np.float64), column.codes != 0
+        # No copy is needed: `parsed` is our own, and means nothing where there is a code.
+        numbers, coded = column.parsed.astype(np.float64, copy=False), column.codes != 0
         numbers[coded] = lookup[column.codes[coded]]
         return numbers
 
@@ -204,9 +206,10 @@ def row_numbers(first: int, count: int) -> np.ndarray:
 
 def first_rows(codes: np.ndarray, size: int) -> np.ndarray:
     """The rows, in order, at which each code below `size` first occurs."""
-    rows = row_numbers(0, len(codes))
-    first = np.full(size, len(codes), rows.dtype)
-    np.minimum.at(first, codes, rows)
+    first = np.full(size, len(codes))
+    for start in range(0, len(codes), BLOCK):
+        own = codes[start : start + BLOCK].astype(np.intp)
+        np.minimum.at(first, own, np.arange(start, start + len(own)))
     return np.sort(first[first < len(codes)])
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import InputError
-from .columns import Table, combined, first_rows
+from .columns import BLOCK, Table, code_type, combined, first_rows
 
 
 @dataclass(frozen=True)
@@ -39,9 +39,11 @@ class Groups:
         if count > max(len(codes), 2**16):
             codes, values = pd.factorize(codes)
             count = len(values)
-        codes = codes.astype(np.intp, copy=False)
+        codes, sizes = codes.astype(code_type(count), copy=False), np.zeros(count, dtype=np.int64)
         first = first_rows(codes, count)
-        sizes = np.bincount(codes, minlength=count)[codes[first]]
+        for start in range(0, len(codes), BLOCK):
+            np.add.at(sizes, codes[start : start + BLOCK].astype(np.intp), 1)
+        sizes = sizes[codes[first]]
         return cls(records.take(first), sizes, codes[first], records, codes, count), first
 
     def __len__(self) -> int:
@@ -74,7 +76,7 @@ class Groups:
         """(records,) each row's entry in `values`, or `fill` if its group is out of play."""
         lookup = np.full(self.code_count, fill)
         lookup[self.codes] = values
-        return lookup.take(self.row_codes)
+        return lookup[self.row_codes]
 
     def notes(self) -> list[str]:
         reasons = self._reasons()

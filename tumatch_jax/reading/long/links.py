@@ -48,8 +48,9 @@ def spouse_rows(
         )
     wanted = keys[married] - own[married] + targets
     del keys, homes, parts
-    found = np.searchsorted(ordered, wanted).clip(max=len(table) - 1)
+    found = np.searchsorted(ordered, wanted).astype(married.dtype).clip(max=len(table) - 1)
     exists = ordered[found] == wanted
+    del ordered, wanted
     found = found if order is None else order[found]
     spouses = np.full(len(table), NOBODY, married.dtype)
     spouses[married] = found

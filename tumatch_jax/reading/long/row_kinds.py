@@ -43,6 +43,7 @@ def without_totals(groups: Groups, sides: Sides, market: Sequence[str], weights:
     name, group = weights.columns[0], groups.spread(np.arange(len(groups)), -1)
     withheld = weights.withheld(records)
     counts, blank = checked(records, name, "weight", (group >= 0) & ~withheld, True)
+    counts = np.where(withheld, 0, counts)
     unknown = withheld if blank is None else withheld | blank
     labels = np.column_stack([table[column].values[table[column].codes] for column in columns])
     filled = np.column_stack([~table[column].blank for column in columns])

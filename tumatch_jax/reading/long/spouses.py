@@ -59,7 +59,7 @@ def by_links(records: Table, columns: Sequence[str], spouses: np.ndarray) -> Peo
     own, count = alike.spread(np.arange(2, len(alike) + 2), np.int32(0)), len(alike) + 2
     del alike
     # Positions -2 and -1, which stand for no spouse, land on the two added codes.
-    other = np.append(own, np.arange(2, dtype=np.int32)).take(spouses)
+    other = np.append(own, np.arange(2, dtype=np.int32))[spouses]
     groups, first = Groups.by_codes(records, [(own, count), (other, count)])
     link, added = spouses[first], {}
     for name in columns:

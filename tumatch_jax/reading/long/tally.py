@@ -111,7 +111,7 @@ def _totals(groups: Groups, cell: np.ndarray, size: int, weights: Weights) -> pd
         return totals
     records, cells = groups.records, groups.spread(cell, code_type(size).type(size))
     used, withheld = cells < size, weights.withheld(records)
-    counts, blank, variances = None, None, None
+    counts, blank, parts = None, None, {}
     if weights.weight:
         counts, blank = checked(records, weights.weight, "weight", used & ~withheld, True)
     for name, marked in (("blank", blank), ("withheld", withheld)):
@@ -121,15 +121,16 @@ def _totals(groups: Groups, cell: np.ndarray, size: int, weights: Weights) -> pd
     if weights.survey_weight:
         each, _ = checked(records, weights.survey_weight, "weight", used)
         counts = each if counts is None else counts * each
-        variances = counts * each
+        parts["variance"] = counts, each
     assert counts is not None
+    factors: dict[str, tuple[np.ndarray, np.ndarray | None]] = {"count": (counts, None), **parts}
     if weights.variance:
         empty = counts == 0
         variances, _ = checked(records, weights.variance, "variance", used & ~withheld, empty)
-    parts = {"count": counts} if variances is None else {"count": counts, "variance": variances}
-    added = worked_ahead(lambda values: sums(cells, values, size + 1)[:size], parts.values())
-    totals = totals.assign(**dict(zip(parts, added, strict=True)))
-    if variances is None and (fractional := counts != np.rint(counts)).any():
+        factors["variance"] = variances, None
+    added = worked_ahead(lambda pair: sums(cells, pair[0], size + 1, pair[1]), factors.values())
+    totals = totals.assign(**{name: own[:size] for name, own in zip(factors, added, strict=True)})
+    if len(factors) == 1 and (fractional := used & (counts != np.rint(counts))).any():
         totals["fractional"] = np.bincount(cells[fractional], minlength=size) > 0
     return totals
 

@@ -8,10 +8,9 @@ import numpy as np
 from ...support.errors import InputError
 from ..cell_values import tidy
 from . import conditions
-from .columns import Table
+from .columns import BLOCK, Table
 
 _SLICE = 26  # bits of a weight that are added at a time; 2**27 rows then add up exactly
-_BLOCK = 2**15  # rows whose temporaries stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -51,12 +50,11 @@ class Weights:
 def checked(
     records: Table, name: str, what: str, rows: np.ndarray, may_be_blank: Any = False
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """A column as numbers of zero or more, 0 outside `rows`, and which of those rows are blank."""
+    """A column as numbers of zero or more, and which of the `rows` are blank. Those are 0."""
     numbers = records.numbers(name, f"a {what}", rows)
-    if not rows.all():
-        numbers = np.where(rows, numbers, 0)
     if numbers.min() >= 0 and numbers.max() < 1e150:  # so that squares are finite too
         return numbers, None
+    numbers = np.where(rows, numbers, 0)
     blank = np.isnan(numbers)
     if (bad := ~((numbers >= 0) & (numbers < 1e150)) & ~(blank & may_be_blank)).any():
         raise bad_number(records, name, what, bad.argmax())
@@ -68,15 +66,20 @@ def bad_number(records: Table, name: str, what: str, position: Any) -> InputErro
     return records.error(position, f"the {what} is {shown}; it must be finite, zero or more")
 
 
-def sums(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+def sums(
+    cells: np.ndarray, values: np.ndarray, size: int, times: np.ndarray | None = None
+) -> np.ndarray:
     """(size,) the sum of the values in each cell, the same to the last bit in any order of rows.
 
-    Each value is cut into slices at fixed binary places, and sums of slices are exact.
+    They may first be multiplied by `times`. Each is cut into slices at fixed binary places,
+    and sums of slices are exact.
     """
     slices: dict[int, np.ndarray] = {}
-    for start in range(0, len(values), _BLOCK):
-        rest = values[start : start + _BLOCK].copy()
-        own, part = cells[start : start + _BLOCK].astype(np.intp), np.empty_like(rest)
+    for start in range(0, len(values), BLOCK):
+        rest = values[start : start + BLOCK] * (
+            1 if times is None else times[start : start + BLOCK]
+        )
+        own, part = cells[start : start + BLOCK].astype(np.intp), np.empty_like(rest)
         place = (np.frexp(rest.max())[1] + _SLICE // 2) // _SLICE * _SLICE - _SLICE // 2
         while (rest != 0).any():
             shift = np.ldexp(1.5, place + 52)  # adding this rounds to a multiple of 2**place
