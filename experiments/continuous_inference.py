@@ -46,7 +46,7 @@ def summarized(trials: pd.DataFrame, by: str) -> pd.DataFrame:
     figures = trials.assign(squared_error=error**2, coverage=covered)
     columns = ["squared_error", "coverage", "rejected"]
     means = figures.groupby([by, "replication"], sort=False)[columns].mean().groupby(by, sort=False)
-    table = means.mean().join(means.sem(), rsuffix="_se").assign(trials=means.size())
+    table = means.mean().join(means.sem().add_suffix("_se")).assign(trials=means.size())
     table["rmse"] = table.pop("squared_error") ** 0.5
     table["rmse_se"] = table.pop("squared_error_se") / (2 * table["rmse"])
     return table.assign(failures=trials["estimate"].isna().groupby(trials[by]).sum())
