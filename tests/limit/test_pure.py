@@ -6,11 +6,12 @@ import pytest
 from scipy import stats
 
 import tumatch_jax as tm
+from tumatch_jax.limit.integration.integral import answers
 from tumatch_jax.limit.integration.tracing import traced_integral
 from tumatch_jax.limit.pure import equilibrium
 from tumatch_jax.model.shocks.free import free_parameters, substitute
 
-from .test_integration import AGES, GROUPS, ONE, Bell
+from .test_integration import AGES, GROUPS, ONE, UTILITIES, Bell
 
 SURPLUS = np.array([[1.0, -2, 0.5], [0, 2, -np.inf], [-12, 0.3, 14]])
 N, M = np.array([1.0, 2, 0.5]), np.array([1, 1.5, 1])
@@ -33,9 +34,9 @@ def outcome(solution):
     ("pair", "values", "singles"),
     [
         ((tm.NeighbourShocks(AGES, tm.Free(0.3)), tm.Logit(tm.Free(1.0))), [0.6, 0.8], True),
-        ((tm.Logit(), tm.Probit(cov=tm.Free(0.5) ** GAPS)), [0.5], False),
+        ((tm.Logit(), tm.Probit(loadings=tm.Free(0.5, upper=1) * ONE) + tm.Logit()), [0.7], False),
     ],
-    ids=["recursion", "GHK without singles"],
+    ids=["recursion", "a factor, without singles"],
 )
 def test_it_agrees_with_solve_and_its_gradients_with_differences(pair, values, singles):
     def solved(surplus, n, values):
@@ -47,10 +48,8 @@ def test_it_agrees_with_solve_and_its_gradients_with_differences(pair, values, s
     (_, solution), gradients = both(*point)
     expected = tm.large.solve(SURPLUS, N, M, substitute(pair, values), singles=singles)
     assert solution.converged
-    if singles:  # the same grids but for their fineness; GHK's points are another matter
-        np.testing.assert_allclose(solution.couples, expected.matching.couples, rtol=1e-4)
-    np.testing.assert_allclose(solution.couples, expected.matching.couples, atol=0.01)
-    np.testing.assert_allclose(solution.u, expected.u, atol=1e-5 if singles else 0.05)
+    np.testing.assert_allclose(solution.couples, expected.matching.couples, rtol=1e-4)
+    np.testing.assert_allclose(solution.u, expected.u, atol=1e-5)
     np.testing.assert_allclose(solution.couples.sum(axis=1) + solution.x_singles, N, rtol=1e-9)
     for k, gradient in enumerate(gradients):
         move = 1e-4 * rng.normal(size=point[k].shape)
@@ -74,7 +73,7 @@ def test_vmap_and_second_derivatives_in_a_market_with_a_closed_form():
     law = stats.norm(scale=np.sqrt(8))
     assert solution.converged.tolist() == [True, True, True, False]
     np.testing.assert_allclose(solution.couples.ravel(), law.cdf(surplus), rtol=1e-8)
-    np.testing.assert_allclose(curvature[:3], law.pdf(surplus[:3]), rtol=1e-3)
+    np.testing.assert_allclose(curvature[:3], law.pdf(surplus[:3]), rtol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -103,6 +102,21 @@ def test_traced_values_land_where_numbers_would(shocks):
     plain = integral(substitute((shocks, shocks), values)[0], None)
     for ours, expected in zip(*map(jax.tree.leaves, (traced, plain)), strict=True):
         np.testing.assert_allclose(ours, expected, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_ghk_is_differentiable_in_its_covariance():
+    shocks = tm.Probit(cov=tm.Free(0.5) ** GAPS)
+    side = pd.RangeIndex(1), pd.RangeIndex(3), (0, 0), None, free_parameters((shocks, shocks))
+
+    @jax.jit
+    @jax.value_and_grad
+    def total(values):
+        answer = answers(traced_integral(shocks, *side, values)[0], UTILITIES[1:2], False)
+        return answer.log_shares.sum() + answer.utility.sum()
+
+    (down, _), (_, slope), (up, _) = (total(np.array([0.6 + step])) for step in (-1e-5, 0, 1e-5))
+    assert float(slope[0]) == pytest.approx(float(up - down) / 2e-5, rel=1e-5)
 
 
 @pytest.mark.slow

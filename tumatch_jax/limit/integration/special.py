@@ -39,7 +39,8 @@ def log(x: jax.Array) -> jax.Array:
     """The logarithm of positive, finite, normal numbers."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int64)
     exponent = (bits - _ROOT_HALF_BITS) >> 52
-    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    # A product, so that second derivatives are right where JAX drops the rule below, as in loops.
+    mantissa = x * jax.lax.bitcast_convert_type((1023 - exponent) << 52, jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
     whole = exponent.astype(jnp.int32).astype(jnp.float64)
     return whole * float(np.log(2)) + ratio * _polynomial(_ATANH, ratio * ratio)
