@@ -1,6 +1,6 @@
 import pytest
 
-from tumatch_jax.reading.long import loading, text_rows
+from tumatch_jax.reading.long import columns, loading, text_rows
 
 
 @pytest.fixture
@@ -8,5 +8,6 @@ def small_chunks(monkeypatch):
     """Files of a few dozen rows then take the path of large ones."""
     for name, size in (("_HEAD", 400), ("_BLOCK", 700), ("_TAIL", 150)):
         monkeypatch.setattr(text_rows, name, size)
+    monkeypatch.setattr(columns, "_LOOSE_ROWS", 100)
     monkeypatch.setattr(loading, "_PARQUET_ROWS", 64)
     monkeypatch.setattr(loading, "_STATA_CELLS", 900)

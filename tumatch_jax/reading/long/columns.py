@@ -14,6 +14,7 @@ from ..files.opening import declared_order
 from ..level_order import common_order
 
 BLOCK = 2**15  # rows whose temporaries stay in the processor's cache
+_LOOSE_ROWS = 2**22
 _FEW = 1024  # whole numbers within this span are their own codes, which needs no hashing
 
 
@@ -189,6 +190,13 @@ class Table:
         numbers, coded = column.parsed.astype(np.float64, copy=False), column.codes != 0
         numbers[coded] = lookup[column.codes[coded]]
         return numbers
+
+
+def gather(parts: list[Table], part: Table) -> None:
+    """Add a part. Join them now and then: small arrays' memory is reused but never returned."""
+    parts.append(part)
+    if sum(map(len, parts[1:])) > _LOOSE_ROWS:
+        parts[:] = [Table.joined(parts)]
 
 
 def objects(values: Iterable[Any]) -> np.ndarray:

@@ -13,7 +13,7 @@ from ..cell_values import is_total, tidy
 from ..files import excel, opening, stata
 from ..files.grid import row_error
 from . import text_rows
-from .columns import Column, Table, objects, row_numbers
+from .columns import Column, Table, gather, objects, row_numbers
 from .header import LEADING, Request
 from .lookahead import worked_ahead
 
@@ -122,9 +122,10 @@ def _from_chunks(
             part = part.take(~blank)
         return part, len(rows)
 
-    parts, count = [], 0
+    parts: list[Table] = []
+    count = 0
     for part, length in worked_ahead(encode, chunks):
-        parts.append(replace(part, rows=row_numbers(count, length + 1)[part.rows]))
+        gather(parts, replace(part, rows=row_numbers(count, length + 1)[part.rows]))
         count += length
     if not sum(map(len, parts)):
         raise row_error(name, 0, text_rows.NO_ROWS)

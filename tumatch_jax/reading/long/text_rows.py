@@ -19,7 +19,7 @@ from ..files import delimited_text
 from ..files.grid import row_error
 from ..files.opening import from_rows
 from ..wide.label_edges import trimmed
-from .columns import Column, Table, objects, row_numbers
+from .columns import Column, Table, gather, objects, row_numbers
 from .header import LEADING, Request
 from .lookahead import worked_ahead
 from .regular_lines import LineParser
@@ -146,7 +146,7 @@ class _Body:
             self.short.append(np.column_stack([numbers, lengths])[is_short & ~is_sum])
             self.is_padded |= bool((columns[last].blank & ~is_short).any())
         table = replace(blank, rows=numbers, columns=columns)
-        self.parts.append(with_leading(table, self.places, totals, self.first).take(kept))
+        gather(self.parts, with_leading(table, self.places, totals, self.first).take(kept))
 
     def add_regular(self, columns: dict[str, Column], line: int) -> int:
         """Take parsed lines, and count them. A blank row or a header among them makes that 0."""
@@ -155,7 +155,7 @@ class _Body:
         last = columns[max(self.places, key=self.places.__getitem__)]
         self.is_padded |= bool(last.blank.any())
         table = replace(self.empty, rows=row_numbers(line, len(last.codes)), columns=columns)
-        self.parts.append(with_leading(table, self.places, {}, self.first))
+        gather(self.parts, with_leading(table, self.places, {}, self.first))
         return len(table)
 
     def table(self) -> Table:
