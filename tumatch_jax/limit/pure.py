@@ -73,8 +73,9 @@ def equilibrium(
         values = values * jnp.where(((values >= lower) & (values <= upper)).all(), 1, jnp.nan)
     if all(isinstance(side, Logit | NestedLogit) for side in pair):
         read = traced_reader(parameters, values)
-        x, y = (terms_of(pair[k], labels[k], labels[1 - k], read)[0] for k in (0, 1))
-        arguments = _logit_arguments(x, "x", len(n)) | _logit_arguments(y, "y", len(m))
+        terms = [terms_of(pair[k], labels[k], labels[1 - k], read)[0] for k in (0, 1)]
+        arguments = _logit_arguments(terms[0], "x", len(n))
+        arguments |= _logit_arguments(terms[1], "y", len(m))
         return closed_form.equilibrium(
             surplus, n, m, **arguments, singles=singles, max_steps=max_steps
         )

@@ -63,7 +63,7 @@ def kernel(
     barriers = (best - utilities[order, None]) / links.scale  # (options, grid)
     single, line = barriers[0], barriers[1:]
     ways = jnp.stack([line, line[::-1]]), jnp.stack([links.correlations, links.correlations[::-1]])
-    both = jax.lax.map(lambda way: _pass(*way, *nodes, with_slopes), ways)
+    both = jax.lax.map(lambda way: _pass(way[0], way[1], *nodes, with_slopes), ways)
     partners = both.left[0] + both.left[1, ::-1] - log_density(line) + log_cdf(single)
     terms = jnp.vstack([log_density(single) + both.everyone[0], partners])
     log_mass, where = log_sum(terms + log_steps, 1)
@@ -129,7 +129,7 @@ def _pass(
     return _Pass(
         everyone,
         left,
-        (moves * where[:, None]).sum(axis=2) * top_slopes,
+        (jnp.asarray(moves) * where[:, None]).sum(axis=2) * top_slopes,
         left_moves * jnp.where(jnp.eye(size)[:, None], 1, top_slopes),  # read at its barrier itself
     )
 

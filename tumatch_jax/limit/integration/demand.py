@@ -87,7 +87,7 @@ class IntegratedDemand(SideDemand):
 
         def spread(errors: jax.Array) -> np.ndarray:
             by_replicate = errors.reshape(len(errors), -1, REPLICATES, *errors.shape[2:])
-            return REPLICATES * np.moveaxis(by_replicate.sum(axis=1), 1, 0)
+            return REPLICATES * np.asarray(by_replicate).sum(axis=1).swapaxes(0, 1)
 
         answer, mean = self._answer(utilities, False), self.choices(utilities)
         return Choices(

@@ -80,7 +80,7 @@ def _one_type(
 @jax.jit(static_argnums=2)
 def answers(integral: Integral, utilities: jax.Array, with_slopes: bool, first: int = 0) -> Answer:
     """A row for each type from `first` on. They go in turn, so memory does not grow with them."""
-    each = jax.checkpoint(lambda row: _one_type(integral, *row, with_slopes))
+    each = jax.checkpoint(lambda row: _one_type(integral, row[0], row[1], with_slopes))
     return jax.lax.map(each, (first + jnp.arange(len(utilities)), utilities))
 
 

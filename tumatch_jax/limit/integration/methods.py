@@ -97,7 +97,8 @@ class FactorGrid(Method):
         return [((1.2 + 1.2 * span**2 / variance) ** 0.5).max() for span in ranges]
 
     def integral(self, tastes: Tastes, roughness: Sequence[float]) -> Integral:
-        simple, shifts, log_weights = _simple(tastes), np.zeros((1, 1, 1, 1)), np.zeros((1, 1))
+        simple, log_weights = _simple(tastes), np.zeros((1, 1))
+        shifts: Any = np.zeros((1, 1, 1, 1))
         if len(roughness):
             block = 4 if isinstance(simple, Independent) else 32
             nodes, log_weights = normal_grid(np.array(roughness), block)

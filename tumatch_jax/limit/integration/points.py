@@ -1,6 +1,7 @@
 """Random points: one scrambled Sobol set, whose digits each type and replicate flips at random."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -84,7 +85,7 @@ def _root(cov: jax.Array) -> jax.Array:
 
 
 @_root.defjvp
-def _root_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[jax.Array, ...]:
+def _root_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
     roots, vectors = _spectrum(*primals)
     sums = roots[:, None] + roots
     turned = vectors.T @ tangents[0] @ vectors / jnp.where(sums > 0, sums, jnp.inf)
@@ -96,7 +97,7 @@ def drawn_plainly(shocks: Shocks, stream: tuple[int, ...], shape: tuple[int, ...
 
     It runs operation by operation, so that new parameter values compile nothing.
     """
-    seed = np.random.SeedSequence(stream).generate_state(2)
+    seed = jnp.asarray(np.random.SeedSequence(stream).generate_state(2))
     with jax.threefry_partitionable(True):
         keys = jax.random.split(
             jax.random.wrap_key_data(seed, impl="threefry2x32"), int(np.prod(shape[:-1]))

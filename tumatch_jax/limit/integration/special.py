@@ -16,7 +16,7 @@ from scipy import special
 LOG_ROOT_2PI = float(np.log(2 * np.pi) / 2)
 
 
-def _interpolant(function: Callable[[np.ndarray], np.ndarray], degree: int) -> list[float]:
+def _interpolant(function: Callable[[Any], Any], degree: int) -> list[float]:
     """Coefficients on [-1, 1], lowest power first."""
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(function, degree)).tolist()
 
