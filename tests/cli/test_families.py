@@ -99,6 +99,8 @@ def test_check_takes_any_family(run):
         ("--scale-slope educ=free", "numeric attribute"),
         ("--scale-slope height=free", "'educ', 'age'"),
         ("--scale-slope age=1 --scale 1 2", "one value"),
+        ("--scale-slope age=50", "far smaller"),
+        ("--shocks neighbours --positions educ --correlation 0.5", "--positions holds 'basic'"),
         ("--points 64", "--points is for --method moments"),
         ("--points 64 --method moments", "no effect on a closed form"),
         ("--points 2 --shocks probit --method moments", "--points is 2"),

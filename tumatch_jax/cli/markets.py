@@ -62,6 +62,6 @@ def decompose(args: Namespace) -> None:
         frame, outcome = getattr(result, args.show).stack(0, future_stack=True), args.show
         frame = frame.rename_axis([*frame.index.names[:-1], "part"])
         facts = [("Before", str(result.before)), ("After", str(result.after))]
-        about = f"The {100 * args.level:g}% intervals take the populations as known."
+        about = f"Populations and surplus add up to the change; {100 * args.level:g}% intervals."
         table = frame_table(f"Decomposition: {outcome}", frame, facts, [about, *result.notes])
     deliver(args, table, result, lambda: plots.decomposition(result, outcome), result.notes)

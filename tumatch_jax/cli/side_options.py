@@ -93,10 +93,9 @@ class Side:
         if self.args.command != "estimate":
             raise InputError(f"--{flag} can be free only in `tumatch estimate`; give a number")
         marker = Free(number)
-        # Inside an expression a marker has neither the name nor the range of its field.
-        if name == "scale-slope" or (
-            name in ("scale", "residual", "plus-logit") and self.get("scale-slope")
-        ):
+        # Rows go by the flag. Inside an expression a marker also lacks its field's range.
+        is_sloped = name in ("scale", "residual") and self.get("scale-slope")
+        if is_sloped or name in ("scale-slope", "plus-logit"):
             row = flag.replace("-", "_")
             row += f"[{label or place}]" * bool(label or len(self.get(name)) > 1)
             marker = Free(number, row, lower=None if name == "scale-slope" else 1e-6)

@@ -19,6 +19,7 @@ from ..model.shocks import (
     Shocks,
 )
 from ..model.shocks.base import partner_column
+from ..model.shocks.free import at_start
 from ..reading import type_labels as labels
 from ..reading.files.opening import read_sheet
 from ..reading.model_inputs import read_table
@@ -30,6 +31,7 @@ from .given import rows_of, types_in
 from .side_options import Side
 
 SHOCK_FLAGS = [f"{name}{side}" for name in SHOCK_OPTIONS for side in ("", "-x", "-y")]
+_STEEPEST = 36  # log scales further apart than this differ by more than float64 resolves
 
 
 def shocks(
@@ -146,6 +148,12 @@ def _scale_factor(side: Side, columns: list[str] | None = None) -> Any:
                 "for bands or texts give --scale a value per type"
             )
         gaps = numbers - numbers.min()
+        start = at_start(slope)
+        if not abs(start) * gaps.max() < _STEEPEST:
+            raise InputError(
+                f"--scale-slope is {start:g}, over a range of {gaps.max():g}; it is the change in "
+                "the scale's logarithm per unit of the attribute, so give a far smaller number"
+            )
         terms.append(
             slope * (gaps if columns is None else pd.DataFrame(dict.fromkeys(columns, gaps)))
         )

@@ -24,7 +24,7 @@ _PHRASES = {
     r", or give the bands as a dict of their values": "",
     r"in place of Free": "in place of free",
     r"\b([Rr]aise) (draws|points)\b": r"\1 --\2",
-    r"(?<=^)(draws|points|seed)(?= is )": r"--\1",
+    r"^(draws|points|seed|positions|correlation|by)(?= (is|holds|names|has) )": r"--\1",
     r"\bsingles=False": "--no-singles",
     r"\bweight=False": "--weight ''",
     r"\bmissing=\[\]": "--missing ''",
