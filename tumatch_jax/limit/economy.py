@@ -14,6 +14,7 @@ from ..model.matching import Matching, labelled_matching, with_counts
 from ..model.shocks import Logit, NestedLogit, Shocks
 from ..model.shocks.free import substitute
 from ..support import inputs
+from ..support.errors import InputError, SolveError
 from .gumbel.demand import GumbelDemand
 from .newton import Clearing, LargeMarket, inverse_slopes, invert
 from .side import Choices, SideDemand
@@ -88,11 +89,16 @@ class LargeEconomy(Economy):
 
     def sides_at(self, values: np.ndarray) -> tuple[SideDemand, SideDemand]:
         if not np.array_equal(values, self._latest[0]):
-            x, y = substitute(self.specification, values)
-            self._latest = (
-                values.copy(),
-                (self.sides[0].with_shocks(x), self.sides[1].with_shocks(y)),
-            )
+            try:
+                x, y = substitute(self.specification, values)
+                sides = self.sides[0].with_shocks(x), self.sides[1].with_shocks(y)
+            except InputError as error:
+                # A search went there, not the user, so it may step back.
+                raise SolveError(
+                    f"the shocks are unusable at the parameters {inputs.listed(values.round(6))} "
+                    f"({error}); give Free bounds that keep clear of such values"
+                ) from error
+            self._latest = values.copy(), sides
         return self._latest[1]
 
     def solve(
