@@ -14,8 +14,8 @@ dependencies:
       - lazy-loader>=0.4
       - loky>=3.5
       - numpy>=2.0
-      - optax>=0.2.5
       - pandas>=2.2
+      - platformdirs>=4
       - psutil>=5.9
       - scipy>=1.14
       - threadpoolctl>=3.5

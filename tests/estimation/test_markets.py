@@ -1,6 +1,7 @@
 """Pools of markets, survey variances and declared cells, on synthetic data."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -94,6 +95,17 @@ def test_markets_identify_a_rho_that_no_one_market_does(method):
     assert abs(fit.shock_params[0] - 0.5) < 0.01 * fit.shock_std_errors[0]
     with pytest.raises(tm.IdentificationError, match="pool several markets"):
         tm.large.estimate(data[1970], cells, shocks, method)
+
+
+def test_labelled_shock_parameters_serve_markets_with_different_types():
+    ages, markets = pd.Series(range(20, 26), pd.Index(range(20, 26), name="age")), {}
+    for key, own in {"young": ages[:4], "old": ages[2:]}.items():
+        surplus = pd.DataFrame(-abs(own.values[:, None] - own.values), own.index, own.index)
+        truth = tm.Logit(np.exp(0.1 * (own.values - 20)))
+        markets[key] = tm.large.solve(surplus, 1e4 * N, 1e4 * N[::-1], truth).matching
+    shocks = tm.Logit(np.exp(tm.Free(0.0) * (ages - 20)))
+    fit = tm.large.estimate(tm.Markets(markets), "I(abs(age_x - age_y))", shocks, "likelihood")
+    np.testing.assert_allclose([*fit.params, *fit.shock_params], [0, -1, 0.1], atol=1e-5)
 
 
 def test_a_simulated_pool_errs_as_stated():

@@ -8,8 +8,6 @@ from ..reports import continuous_plots as plots
 from ..support.errors import InputError
 from .output import deliver
 
-VERBS = ("affinity", "wages")
-
 
 def _options(args: Namespace) -> dict[str, Any]:
     names = ("survey_weight", "encoding", "decimal", "sheet", "progress")

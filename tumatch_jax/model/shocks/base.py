@@ -215,11 +215,20 @@ def check_scale(value: Any, name: str) -> None:
     inputs.refuse(array < 0, array, name, "it must be zero or more")
 
 
+def _within(value: Any, labels: pd.Index) -> Any:
+    """A labelled parameter less the labels that this market lacks, which others in a pool have."""
+    value = pd.Series(value) if isinstance(value, Mapping) else value
+    if isinstance(value, pd.Series | pd.DataFrame):
+        kept = value.index.to_flat_index().isin(labels.to_flat_index())
+        return value[kept] if kept.sum() >= len(labels) else value
+    return value
+
+
 def by_own_type(value: Any, name: str, own: pd.Index) -> np.ndarray:
     """A number or one number per own type, as (1,) or (own,)."""
     if numbers(value, name).ndim == 0:
         return numbers(value, name).reshape(1)
-    return inputs.aligned(at_start(value), f"{name} (one per own type)", own)
+    return inputs.aligned(_within(at_start(value), own), f"{name} (one per own type)", own)
 
 
 def per_type(value: Any, name: str, own: pd.Index, read: Reader) -> Any:
@@ -232,9 +241,9 @@ def by_group(value: Any, name: str, groups: pd.Index, own: pd.Index, noun: str) 
     array = numbers(value, name)
     value = at_start(value)
     if isinstance(value, pd.DataFrame):
-        return inputs.aligned(value, name, own, groups)
+        return inputs.aligned(_within(value, own), name, own, groups)
     if isinstance(value, Mapping | pd.Series):
-        return inputs.aligned(value, name, groups)[None]
+        return inputs.aligned(_within(value, groups), name, groups)[None]
     if array.shape not in ((), (len(groups),), (len(own), 1), (len(own), len(groups))):
         raise InputError(
             f"{name} has shape {array.shape}; give one number, one per {noun} {(len(groups),)}, or "
@@ -255,7 +264,7 @@ def partner_column(value: Any, name: str, partners: pd.Index) -> pd.Index:
             )
         return partners.get_level_values(matches[0])
     if isinstance(value, Mapping | pd.Series):
-        series = pd.Series(value)
+        series = _within(value, partners)
         value = series.iloc[inputs.positions(series.index, partners, name)]
     if np.shape(value) != (len(partners),):
         raise InputError(

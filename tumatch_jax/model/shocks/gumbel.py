@@ -20,7 +20,7 @@ from .base import (
     partner_column,
     per_type,
 )
-from .free import ranged
+from .free import at_start, ranged
 from .terms import Gumbel, Nesting, Reader, Term
 
 
@@ -74,7 +74,7 @@ class NestedLogit(BuiltIn):
         column = partner_column(self.nests, "nests", partners)
         nest, labels = pd.factorize(column, sort=True)
         rho = by_group(self.rho, "rho", labels, own, "nest")
-        by_position = not isinstance(self.rho, Mapping | pd.Series | pd.DataFrame)
+        by_position = not isinstance(at_start(self.rho), Mapping | pd.Series | pd.DataFrame)
         two_orders = not pd.api.types.is_numeric_dtype(labels) and not labels.equals(
             column.unique()
         )
