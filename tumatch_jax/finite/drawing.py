@@ -65,9 +65,9 @@ def draw_people(
             sampler = sampler_of(shocks, own, partners)
             draw = _built_in(sampler, scheme, key_data, counts, replicates, rows)
         blocks = zip(padded_blocks(types, rows), padded_blocks(ranks, rows), strict=True)
-        drawn, extremes, relative = zip(*(draw(*block) for block in blocks), strict=True)
+        drawn, ends, relative = zip(*(draw(*block) for block in blocks), strict=True)
         placed = [place(block) for block in drawn]
-    extremes = np.array([np.asarray(pair) for pair in extremes])
+    extremes = np.array([np.asarray(pair) for pair in ends])
     if not np.isfinite(extremes).all():
         raise InputError(
             f"shocks: {type(shocks).__name__} drew NaN or infinity; all must be finite"
@@ -81,7 +81,7 @@ def draw_people(
 
 
 # From a chunk's (types, ranks) to its shocks, their (lowest, highest), and any relative weights.
-Draw = Callable[[np.ndarray, np.ndarray], tuple[jax.Array, jax.Array, jax.Array | None]]
+Draw = Callable[[np.ndarray, np.ndarray], tuple[Any, ...]]
 
 
 class _Batches(NamedTuple):
@@ -122,7 +122,7 @@ def _built_in(
         points = _sobol_points(dimension, max(1, -(-int(counts.max()) // replicates)))
         seeds = threefry.bits(key, (len(counts), replicates, 2, dimension))
 
-    def draw(types: np.ndarray, ranks: np.ndarray) -> tuple[jax.Array, jax.Array, jax.Array | None]:
+    def draw(types: np.ndarray, ranks: np.ndarray) -> tuple[Any, ...]:
         own_types = place(types)
         if scheme == "plain":
             keys = threefry.fold_in((by_type[0][types], by_type[1][types]), ranks.view(np.uint32))

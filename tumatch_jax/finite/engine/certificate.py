@@ -115,4 +115,4 @@ def _tally_whole(people: People, chosen: np.ndarray) -> tuple[np.ndarray, float]
         blocks = zip(people.chunks, padded_blocks(chosen, people.rows), strict=True)
         tallies = [kernels.tally(*block, people.n_types) for block in blocks]
     demands, values = zip(*pricing.to_host(tallies), strict=True)
-    return sum(demands), sum(values)
+    return np.sum(demands, axis=0), float(sum(values))

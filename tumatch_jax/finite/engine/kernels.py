@@ -34,10 +34,12 @@ def _added(totals: jax.Array, index: jax.Array, amounts: jax.Array) -> jax.Array
 
 
 class Priced(NamedTuple):
-    best: jax.Array  # (rows,) utility of the best option
-    default: jax.Array  # (rows,) the option that each individual is held to
-    undecided: jax.Array  # (rows,) another option is near the best
-    demand: jax.Array  # (types * options,) of the decided individuals
+    """In JAX's arrays, or NumPy's from the host."""
+
+    best: Any  # (rows,) utility of the best option
+    default: Any  # (rows,) the option that each individual is held to
+    undecided: Any  # (rows,) another option is near the best
+    demand: Any  # (types * options,) of the decided individuals
 
 
 @jax.jit

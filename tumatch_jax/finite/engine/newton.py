@@ -15,9 +15,8 @@ from .smoothed import Curvature, Smoothed
 
 _MOST_STEPS = 12
 _LONGEST_STEP = 8.0
-_SHORT_STEP = 1.5  # after one this short, the next temperature will do the rest
+_SHORT_STEP = 2.5  # after one this short, the next temperature will do the rest
 _LARGEST_DIRECT = 350  # prices; beyond, conjugate gradients beat a dense factorisation
-_SWEEPS = 2
 
 
 class Point(NamedTuple):
@@ -91,7 +90,7 @@ def minimise(
     tolerance = 1e-3 if thorough else 0.05
     while not converged and steps < _MOST_STEPS and dual.length(offset) <= reach:
         steps += 1
-        for _ in range(_SWEEPS):
+        for _ in range(2):
             point = _balance_cells(dual, point, floor[: dual.n_cells])
         gradient = dual.moments(point.demand) + dual.slope
         # Damping in proportion to the gradient bounds the step where there is no curvature.

@@ -5,7 +5,6 @@ the flagged. All of it goes through `to_host`. A small market or sample needs no
 """
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -69,49 +68,15 @@ def screen(
     Without `held`, the default is one of those options. With `per_type`, only that many of each
     type are looked at, and they are reweighted to stand for the rest.
     """
-    sizes = sample_sizes(program, per_type)
-    tasks = list(
-        zip(program.people, program.sides(utilities), sizes, held or [None] * 2, strict=True)
-    )
+    sizes, defaults = sample_sizes(program, per_type), held or (None, None)
+    sides = list(map(_Side, program.people, program.sides(utilities), sizes, defaults))
     # Queue both sides before reading either, so that the device works while the host does.
-    pieces = [_queue(band, *task) for task in tasks]
-    parts, decided, first_person, first_slot, options = [], [], 0, 0, 0
-    for (people, table, size, defaults), priced in zip(tasks, pieces, strict=True):
-        rows, demand = np.arange(size), np.zeros(table.size)
-        if on_device := bool(priced):
-            flags, demands = to_host(([p.undecided for p in priced], [p.demand for p in priced]))
-            rows, demand = np.flatnonzero(np.concatenate(flags)), sum(demands)
-        scale = sample_scale(people, size)
-        for slab, shocks in _slabs(people, rows):
-            types, weights = people.types.take(slab), people.weights.take(slab)
-            default = None if defaults is None else defaults.take(slab)
-            near, piece = _weigh(shocks, table, types, weights, band, default)
-            if not on_device:
-                priced.append(piece)
-                demand += piece.demand
-            kept, counts = np.flatnonzero(piece.undecided), near.counts
-            types, options = types.take(kept), options + len(near.option)
-            _require_room(options)
-            own_slots = first_slot + types.astype(np.int64) * people.options
-            person, weight = first_person + slab.take(kept), weights.take(kept) * scale.take(types)
-            slot = own_slots.repeat(counts) + near.option
-            parts.append(
-                (person, weight, own_slots + piece.default.take(kept), counts, slot, near.shock)
-            )
-        decided.append(demand * scale.repeat(people.options))
-        first_person, first_slot = len(people), table.size
-    person, weight, default, counts, slot, shock = map(np.concatenate, zip(*parts, strict=True))
-    pool = Pool(
-        person,
-        weight,
-        default,
-        starts_of(counts),
-        slot,
-        shock,
-        np.concatenate(decided),
-        utilities,
-        band,
-    )
+    pieces = [_queue(side, band) for side in sides]
+    x, x_decided = _collect(sides[0], band, pieces[0], 0, 0)
+    y, y_decided = _collect(sides[1], band, pieces[1], len(sides[0].people), len(x_decided))
+    person, weight, default, counts, slot, shock = map(np.concatenate, zip(*x, *y, strict=True))
+    decided = np.concatenate([x_decided, y_decided])
+    pool = Pool(person, weight, default, starts_of(counts), slot, shock, decided, utilities, band)
     return Pass(pool, sizes, pieces)
 
 
@@ -135,17 +100,16 @@ def rescreen(
     return pool, np.split(held, earlier.sizes[:1])
 
 
-def _require_room(options: int) -> None:
-    memory.require(
-        _BYTES_PER_OPTION * options,
-        f"the {options:,} options that individuals are weighing",
-        "use method='auto', and merge individuals with equal shocks into one with a weight",
-    )
+class _Side(NamedTuple):
+    people: People
+    table: np.ndarray  # (types, options) utilities
+    size: int  # of the sample
+    held: np.ndarray | None
 
 
-def _queue(
-    band: float, people: People, table: np.ndarray, size: int, held: np.ndarray | None
-) -> list[kernels.Priced]:
+def _queue(side: _Side, band: float) -> list[kernels.Priced]:
+    """Start a pass on the device, if the side needs one."""
+    people, table, size, held = side
     if people.on_host or size <= _SMALL_SAMPLE:
         return []
     chunks, rows = people.chunks[: -(-size // people.rows)], people.rows
@@ -158,62 +122,81 @@ def _queue(
         ]
 
 
-class _Near(NamedTuple):
-    """The options of the undecided."""
-
-    counts: np.ndarray
-    option: np.ndarray
-    shock: np.ndarray
+def _collect(
+    side: _Side, band: float, pieces: list[kernels.Priced], first_person: int, first_slot: int
+) -> tuple[list[tuple[np.ndarray, ...]], np.ndarray]:
+    """One side's parts of a pool, and its decided demand. Empty `pieces` are filled in here."""
+    people, from_device = side.people, bool(pieces)
+    if from_device:
+        flags, demands = to_host(([p.undecided for p in pieces], [p.demand for p in pieces]))
+        rows = np.flatnonzero(np.concatenate(flags))
+    else:
+        rows, demands = np.arange(side.size), []
+    scale, step = sample_scale(people, side.size), _SLAB // people.options + 1
+    parts, options = [], 0
+    for first in range(0, max(1, len(rows)), step):
+        slab = rows[first : first + step]
+        piece, counts, option, shock = _weigh(side, slab, band)
+        if not from_device:
+            pieces.append(piece)
+            demands.append(piece.demand)
+        options += len(option)
+        memory.require(
+            _BYTES_PER_OPTION * options,
+            f"the {options:,} or more options that individuals are weighing",
+            "use method='auto', and merge individuals with equal shocks into one with a weight",
+        )
+        kept, default = slab.compress(piece.undecided), piece.default.compress(piece.undecided)
+        types = people.types.take(kept)
+        weight = people.weights.take(kept) * scale.take(types)
+        own = first_slot + types.astype(np.int64) * people.options
+        slot = own.repeat(counts) + option
+        parts.append((first_person + kept, weight, own + default, counts, slot, shock))
+    return parts, sum(demands) * scale.repeat(people.options)
 
 
 def _weigh(
-    shocks: np.ndarray,
-    table: np.ndarray,
-    types: np.ndarray,
-    weights: np.ndarray,
-    band: float,
-    held: np.ndarray | None,
-) -> tuple[_Near, Any]:
-    """List the options near the best, which tells on the way what `kernels.price` does."""
-    people, options = shocks.shape
-    values = table.take(types, axis=0)
+    side: _Side, rows: np.ndarray, band: float
+) -> tuple[kernels.Priced, np.ndarray, np.ndarray, np.ndarray]:
+    """What `kernels.price` finds; then how many options the undecided weigh, which, and shocks."""
+    people, options = side.people, side.people.options
+    shocks, types, weights = shocks_of(people, rows), people.types[rows], people.weights[rows]
+    values = side.table.take(types, axis=0)
     values += shocks
-    starts, favourite = np.arange(people) * options, values.argmax(axis=1).astype(np.int32)
-    best, default = values.take(starts + favourite), favourite if held is None else held
+    starts, favourite = np.arange(len(rows)) * options, values.argmax(axis=1).astype(np.int32)
+    best = values.take(starts + favourite)
+    default = favourite if side.held is None else side.held.take(rows)
     near = values >= np.where(weights > 0, best - band, np.inf)[:, None]
     near.put(starts + default, True)
     places = np.flatnonzero(near)
     owner = places // options
-    counts = np.bincount(owner, minlength=people)
+    counts = np.bincount(owner, minlength=len(rows))
     undecided = counts > 1
-    demand = np.bincount(types * options + default, weights * ~undecided, table.size)
+    demand = np.bincount(types * options + default, weights * ~undecided, side.table.size)
     places, counts = places.compress(undecided.take(owner)), counts.compress(undecided)
-    found = _Near(counts, places - starts.compress(undecided).repeat(counts), shocks.take(places))
-    return found, kernels.Priced(best, default, undecided, demand)
-
-
-def _slabs(people: People, rows: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """(some of the rows, their shocks), at least once."""
-    step = _SLAB // people.options + 1
-    for first in range(0, max(1, len(rows)), step):
-        yield (slab := rows[first : first + step]), shocks_of(people, slab)
+    option = places - starts.compress(undecided).repeat(counts)
+    return kernels.Priced(best, default, undecided, demand), counts, option, shocks.take(places)
 
 
 def shocks_of(people: People, rows: np.ndarray) -> np.ndarray:
     """All the shocks of ascending stored rows."""
-    batch = max(people.rows // 32, 256)  # one size, so that the kernel compiles once
+    if not len(rows):
+        return np.empty((0, people.options))
     cuts = np.searchsorted(rows, np.arange(len(people.chunks) + 1) * people.rows)
-    taken, lengths = [np.empty((0, people.options))], [0]
-    for k in np.flatnonzero(np.diff(cuts)):
-        shocks, local = people.chunks[k].shocks, rows[cuts[k] : cuts[k + 1]] - k * people.rows
-        if people.on_host:
-            taken.append(shocks.take(local, axis=0))
-            continue
-        with jax.enable_x64():
-            taken += [kernels.take_rows(shocks, b) for b in padded_blocks(np.int32(local), batch)]
-        lengths += range(len(local), 0, -batch)
+    wanted = [
+        (people.chunks[k].shocks, rows[cuts[k] : cuts[k + 1]] - k * people.rows)
+        for k in np.flatnonzero(np.diff(cuts))
+    ]
     if people.on_host:
-        return np.concatenate(taken)
+        return np.concatenate([shocks.take(local, axis=0) for shocks, local in wanted])
+    batch = max(people.rows // 32, 256)  # one size, so that the kernel compiles once
+    with jax.enable_x64():
+        taken = [
+            kernels.take_rows(shocks, block)
+            for shocks, local in wanted
+            for block in padded_blocks(local.astype(np.int32), batch)
+        ]
+    lengths = [length for _, local in wanted for length in range(len(local), 0, -batch)]
     return np.concatenate([a[:n] for a, n in zip(to_host(taken), lengths, strict=True)])
 
 

@@ -15,19 +15,22 @@ from .pricing import sample_scale, sample_sizes, to_host
 from .program import Program
 from .smoothed import Curvature, Links
 
+_PER_OPTION = 12  # individuals of a type; with fewer, many cells would be on no list
 _DEAD = 1e-4  # of an individual; a cell with less demand on both sides is left as it is
 _FEWEST_LINKS = 8192  # the table of links grows from here by factors of 8, to compile seldom
 
 
 class Shortlists:
-    """A pass over `per_type` of each type, who are reweighted to stand for the rest.
+    """A pass over at least `per_type` of each type, who are reweighted to stand for the rest.
 
     `unit` is a typical utility, which keeps float32 in range.
     """
 
     def __init__(self, program: Program, utilities: np.ndarray, per_type: int, unit: float) -> None:
         self.program, self.anchor, self.unit = program, utilities, unit
-        sizes = sample_sizes(program, per_type)
+        # A chunk costs the same however few of its rows count.
+        wanted = sample_sizes(program, max(per_type, _PER_OPTION * max(p.options for p in program.people)))
+        sizes = [min(len(p), n + -n % p.rows) for p, n in zip(program.people, wanted, strict=True)]
         scale = np.concatenate(list(map(sample_scale, program.people, sizes)))
         self._scale = program.by_slot(scale) / program.lightest_weight
         self._ranked, first_slot = [], 0
@@ -45,7 +48,10 @@ class Shortlists:
 
     def blocks(self, utilities: np.ndarray, temperature: float) -> list[kernels.Block]:
         moved = self.program.moves(self.anchor, utilities) / self.unit
-        tables, coldness = np.float32([moved, self._scale]), np.float32(self.unit / temperature)
+        tables, coldness = (
+            np.array([moved, self._scale], np.float32),
+            np.float32(self.unit / temperature),
+        )
         with jax.enable_x64():
             return [kernels.soften(*ranked, tables, coldness) for ranked in self._ranked]
 

@@ -18,11 +18,13 @@ from .smoothed import Smoothed, SmoothedPool
 # Bands, in temperatures.
 WIDEST = 40.0
 MASTER_BAND = 12.0
-_DEVICE_BAND = 20.0  # shortlists have no band, but float32 has a range
+_DEVICE_BAND = 12.0  # shortlists have no band, but longer moves would outrun them
 
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 _HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
 _HOST_SHARE = 0.015  # further columns that the host takes, per individual
+_STALE = 0.5  # shortlists are made again once utilities have moved by this much of their depth
+_CAUTION = 0.6  # the part of the demand they leave out that damps Newton's steps
 
 
 class Stage(NamedTuple):
@@ -31,7 +33,7 @@ class Stage(NamedTuple):
     band: float
     options: int
     columns: float  # options within the band, beyond each individual's first
-    unseen: float  # the demand per slot that shortlists leave out
+    unseen: float  # by slot, an imbalance that shortlists are too short to judge
 
 
 class Stages:
@@ -63,7 +65,7 @@ class Stages:
                 return stage
             budget = max(budget, _HOST_SHARE * sampled)  # a wider pool may spare the next pass
         affordable = budget / (self.density * sampled) if self.density else np.inf
-        band = min(max(affordable, width * temperature), WIDEST * temperature)
+        band = float(min(max(affordable, width * temperature), WIDEST * temperature))
         if self.stack:
             pool = self._push(self.stack[-1].narrowed(utilities, band))
         elif (pool := self.open(prices, max(band, self.least_band), per_type)).band > band:
@@ -90,7 +92,7 @@ class Stages:
         if not self.gauge or sampled < _HOST_COLUMNS / 8:
             return None
         regrets, band = self._gauged_regrets(utilities), MASTER_BAND * temperature
-        self.density = max(np.count_nonzero(regrets <= band), 1) / len(regrets) / band
+        self.density = max(int(np.count_nonzero(regrets <= band)), 1) / len(regrets) / band
         # A pool's members bring all their shocks, so they must also be a small part of the market.
         everyone = sum(map(len, self.program.people))
         most = np.clip(0.15 * everyone, _HOST_COLUMNS / 3, _HOST_COLUMNS) + _HOST_SHARE * sampled
@@ -103,14 +105,15 @@ class Stages:
             return None
         depth = np.median(regrets[:, DEPTH - 1]) if regrets.shape[1] >= DEPTH else np.inf
         # Even a list of every option goes stale, as float32 loses the small differences.
-        if not self.lists or self._drift(self.lists.anchor, utilities) > min(depth, 3 * self.scale):
+        stale = min(_STALE * depth, 3 * self.scale)
+        if not self.lists or self._drift(self.lists.anchor, utilities) > stale:
             self.lists = None
             self.lists = Shortlists(self.program, utilities, self.per_type, self.scale)
         smoothed = SmoothedShortlists(self.lists, utilities, temperature)
         if smoothed.links > 16 * sampled + 2**17:  # their table would outweigh the individuals
             return None
         band = _DEVICE_BAND * temperature
-        unseen *= self.program.total_mass / len(regrets) / len(utilities)
+        unseen *= _CAUTION * self.program.total_mass / len(regrets) / len(utilities)
         return Stage(smoothed, True, band, DEPTH * sampled, self.density * band * sampled, unseen)
 
     def _gauged_regrets(self, utilities: np.ndarray) -> np.ndarray:
