@@ -111,3 +111,16 @@ def test_smoothing_on_the_device_leads_to_the_optimum(twist, on_device, monkeypa
     assert_stable(market, eq, 1e-6 * unit(twist))
     moved = market.with_surplus(1.02 * market.surplus)
     assert tm.solve(moved, start=eq).value == pytest.approx(tm.solve(moved).value, rel=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("twist", ["weights", "ties"])
+def test_shortlists_give_way_where_they_cannot_converge(twist):
+    rng, people = np.random.default_rng(0), 60_000
+    types, shocks = rng.integers(20, size=(2, people)), rng.normal(size=(2, people, 21))
+    surplus, weights = rng.normal(size=(20, 20)), rng.lognormal(0, 3, (2, people))
+    if twist == "ties":
+        surplus, shocks, weights = np.rint(surplus), np.rint(shocks), (None, None)
+    eq = tm.solve(tm.Market(surplus, *types, *shocks, *weights))
+    places = [step["on_device"] for step in eq.history if step["phase"] == "smooth"]
+    assert any(places) and not places[-1] and len(eq.history) < 60

@@ -24,7 +24,7 @@ import pandas as pd
 from ..model.shocks.base import BuiltIn, Sampler, Shocks, sampler_of
 from ..support.devices import devices_for, on_cpu
 from ..support.errors import InputError
-from . import threefry
+from . import sobol, threefry
 from .people import People, assemble, padded_blocks, place, round_robin, stays_on_host
 
 SCHEMES = ("plain", "sobol", "importance")
@@ -188,11 +188,9 @@ def _sobol_points(dimension: int, size: int) -> np.ndarray:
     Every choice is weighed against staying single, whose coordinate comes first. Making it k / size
     spreads it perfectly against each Sobol coordinate, which no Sobol coordinate would be.
     """
-    from scipy.stats import qmc  # slow to import
-
-    sobol = qmc.Sobol(dimension, scramble=False).random_base2(size.bit_length())[:size]
-    points = np.column_stack([np.arange(size) / size, sobol[:, :-1]])
-    return np.random.RandomState(0).permutation(points * 2**32).astype(np.uint32)
+    rest = sobol.first_points(dimension, size.bit_length())[:size, :-1]
+    points = np.column_stack([(np.arange(size) / size * 2**32).astype(np.uint32), rest])
+    return np.random.RandomState(0).permutation(points)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -29,7 +29,9 @@ class Shortlists:
     def __init__(self, program: Program, utilities: np.ndarray, per_type: int, unit: float) -> None:
         self.program, self.anchor, self.unit = program, utilities, unit
         # A chunk costs the same however few of its rows count.
-        wanted = sample_sizes(program, max(per_type, _PER_OPTION * max(p.options for p in program.people)))
+        wanted = sample_sizes(
+            program, max(per_type, _PER_OPTION * max(p.options for p in program.people))
+        )
         sizes = [min(len(p), n + -n % p.rows) for p, n in zip(program.people, wanted, strict=True)]
         scale = np.concatenate(list(map(sample_scale, program.people, sizes)))
         self._scale = program.by_slot(scale) / program.lightest_weight

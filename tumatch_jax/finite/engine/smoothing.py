@@ -58,7 +58,7 @@ def find_start(
             per_type = everyone
         elif not per_type / 8 < wanted < per_type * 2:
             per_type = max(1, int(wanted))
-        stage = stages.at(prices, temperature, per_type, width)
+        stage = stages.at(prices, temperature, per_type, width, failures > 0)
         width = stage.band / temperature
         # Away from ties a band this far inside the shocks' spread holds few options.
         crowded = not stage.on_device and stage.columns > 0.6 * stage.options
@@ -76,6 +76,9 @@ def find_start(
         if not converged:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
+            if details["on_device"] and failures > 2:  # they keep leaving what shortlists can see
+                stages.keep_to_host()
+                failures = 0
             if failures > 4:
                 temperature = min(2 * temperature, hottest)
             width = min(2 * width, WIDEST)

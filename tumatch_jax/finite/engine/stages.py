@@ -49,8 +49,10 @@ class Stages:
         self.density = 0.0  # columns per individual and unit of band, at the last look
         self.gauge = [sample_shocks(side, 256) for side in program.people if not side.on_host]
 
-    def at(self, prices: np.ndarray, temperature: float, per_type: int, width: float) -> Stage:
-        """A stage at least `width` temperatures wide, and wider if that is cheap."""
+    def at(
+        self, prices: np.ndarray, temperature: float, per_type: int, width: float, again: bool
+    ) -> Stage:
+        """A pool at least `width` temperatures wide, or shortlists. `again` follows a failure."""
         program, utilities = self.program, self.program.utilities(prices)
         if per_type != self.per_type:
             self.stack, self.root, self.lists, self.per_type = [], None, None, per_type
@@ -61,7 +63,7 @@ class Stages:
         sampled = sum(sample_sizes(program, per_type))
         budget = float(_FREE_COLUMNS)
         if not self.stack:
-            if stage := self._on_device(utilities, temperature, sampled):
+            if stage := self._on_device(utilities, temperature, sampled, again):
                 return stage
             budget = max(budget, _HOST_SHARE * sampled)  # a wider pool may spare the next pass
         affordable = budget / (self.density * sampled) if self.density else np.inf
@@ -87,7 +89,13 @@ class Stages:
             root = screen(self.program, utilities, band)
         return rescreen(self.program, root, utilities, band, temperature)
 
-    def _on_device(self, utilities: np.ndarray, temperature: float, sampled: int) -> Stage | None:
+    def keep_to_host(self) -> None:
+        """Use exact pools from now on."""
+        self.gauge, self.lists = [], None
+
+    def _on_device(
+        self, utilities: np.ndarray, temperature: float, sampled: int, again: bool
+    ) -> Stage | None:
         """Shortlists, if a pool would be large and they would leave little out."""
         if not self.gauge or sampled < _HOST_COLUMNS / 8:
             return None
@@ -97,6 +105,9 @@ class Stages:
         everyone = sum(map(len, self.program.people))
         most = np.clip(0.15 * everyone, _HOST_COLUMNS / 3, _HOST_COLUMNS) + _HOST_SHARE * sampled
         if self.density * band * sampled < most:
+            return None
+        # Under ties the undecided never thin out, and prices need more digits than float32 has.
+        if band < self.scale / 10 and self.density > min(0.6 / band, 50 / self.scale):
             return None
         # Heat spreads demand past any shortlist, which does little harm. Ties do, at any heat.
         shares = np.exp(regrets / -temperature)
@@ -112,7 +123,7 @@ class Stages:
         smoothed = SmoothedShortlists(self.lists, utilities, temperature)
         if smoothed.links > 16 * sampled + 2**17:  # their table would outweigh the individuals
             return None
-        band = _DEVICE_BAND * temperature
+        band = _DEVICE_BAND * temperature * (2 if again else 1)
         unseen *= _CAUTION * self.program.total_mass / len(regrets) / len(utilities)
         return Stage(smoothed, True, band, DEPTH * sampled, self.density * band * sampled, unseen)
 
