@@ -65,7 +65,12 @@ def draw_people(
             sampler = sampler_of(shocks, own, partners)
             draw = _built_in(sampler, scheme, key_data, counts, replicates, rows)
         blocks = zip(padded_blocks(types, rows), padded_blocks(ranks, rows), strict=True)
-        drawn, ends, relative = zip(*(draw(*block) for block in blocks), strict=True)
+        results: list[tuple[Any, ...]] = []
+        for block in blocks:
+            results.append(draw(*block))
+            if len(results) > 2 and not stays_on_host(rows):  # each queued chunk holds its uniforms
+                results[-3][0].block_until_ready()
+        drawn, ends, relative = zip(*results, strict=True)
         placed = [place(block) for block in drawn]
     extremes = np.array([np.asarray(pair) for pair in ends])
     if not np.isfinite(extremes).all():

@@ -76,10 +76,10 @@ def find_start(
         if not converged:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
-            if details["on_device"] and failures > 2:  # they keep leaving what shortlists can see
+            if details["on_device"] and failures > 4:  # they keep leaving what shortlists can see
                 stages.keep_to_host()
                 failures = 0
-            if failures > 4:
+            elif failures > 4:
                 temperature = min(2 * temperature, hottest)
             width = min(2 * width, WIDEST)
             continue

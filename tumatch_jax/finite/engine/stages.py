@@ -18,7 +18,7 @@ from .smoothed import Smoothed, SmoothedPool
 # Bands, in temperatures.
 WIDEST = 40.0
 MASTER_BAND = 12.0
-_DEVICE_BAND = 12.0  # shortlists have no band, but longer moves would outrun them
+_DEVICE_BANDS = 12.0, 30.0  # shortlists have none, but a move must stay in float32's range
 
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 _HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
@@ -103,8 +103,8 @@ class Stages:
         self.density = max(int(np.count_nonzero(regrets <= band)), 1) / len(regrets) / band
         # A pool's members bring all their shocks, so they must also be a small part of the market.
         everyone = sum(map(len, self.program.people))
-        most = np.clip(0.15 * everyone, _HOST_COLUMNS / 3, _HOST_COLUMNS) + _HOST_SHARE * sampled
-        if self.density * band * sampled < most:
+        few = np.clip(0.15 * everyone, _HOST_COLUMNS / 3, _HOST_COLUMNS) + _HOST_SHARE * sampled
+        if self.density * band * sampled < few:
             return None
         # Under ties the undecided never thin out, and prices need more digits than float32 has.
         if band < self.scale / 10 and self.density > min(0.6 / band, 50 / self.scale):
@@ -123,7 +123,8 @@ class Stages:
         smoothed = SmoothedShortlists(self.lists, utilities, temperature)
         if smoothed.links > 16 * sampled + 2**17:  # their table would outweigh the individuals
             return None
-        band = _DEVICE_BAND * temperature * (2 if again else 1)
+        least, most = _DEVICE_BANDS
+        band = temperature * min(max(stale / temperature, least) * (2 if again else 1), most)
         unseen *= _CAUTION * self.program.total_mass / len(regrets) / len(utilities)
         return Stage(smoothed, True, band, DEPTH * sampled, self.density * band * sampled, unseen)
 
