@@ -61,9 +61,8 @@ def draw_people(
         if not isinstance(shocks, BuiltIn):
             draw = _own_distribution(shocks, len(partners), key_data, rows)
         else:
-            replicates = replicate_count(len(own), len(partners))
             sampler = sampler_of(shocks, own, partners)
-            draw = _built_in(sampler, scheme, key_data, counts, replicates, rows)
+            draw = _built_in(sampler, scheme, key_data, counts, len(partners) + 1, rows)
         blocks = zip(padded_blocks(types, rows), padded_blocks(ranks, rows), strict=True)
         results: list[tuple[Any, ...]] = []
         for block in blocks:
@@ -115,12 +114,14 @@ class _Batches(NamedTuple):
 
 
 def _built_in(
-    sampler: Sampler, scheme: str, key: np.ndarray, counts: np.ndarray, replicates: int, rows: int
+    sampler: Sampler, scheme: str, key: np.ndarray, counts: np.ndarray, options: int, rows: int
 ) -> Draw:
     """Uniforms and shocks come from two kernels: fused with logarithms, hashes do not vectorise."""
     dimension, parameters = sampler.dimension, sampler.parameters
+    replicates = replicate_count(len(counts), options - 1)
     own_parameters = sum(p[0].size for p in parameters.values() if len(p) > 1)
     batches = _Batches.of(rows, max(dimension, own_parameters))
+    kernel = _overwritten if dimension == options else _transformed
     if scheme == "plain":
         by_type = threefry.fold_in((key[:1], key[1:]), np.arange(len(counts), dtype=np.uint32))
     else:
@@ -136,13 +137,12 @@ def _built_in(
             index, replicate = np.divmod(ranks, replicates)
             columns = own_types, place(replicate), place(points.take(index, axis=0))
             uniforms, weights = _sobol(scheme == "importance", seeds, *columns)
-        return *_transformed(sampler.transform, batches, parameters, own_types, uniforms), weights
+        return *kernel(sampler.transform, batches, parameters, own_types, uniforms), weights
 
     return draw
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _transformed(
+def _transform_all(
     transform: Callable[..., jax.Array],
     batches: _Batches,
     parameters: dict[str, jax.Array],
@@ -154,6 +154,11 @@ def _transformed(
         return transform(row, **own)
 
     return batches.map(person, types, uniforms)
+
+
+_transformed = jax.jit(_transform_all, static_argnums=(0, 1))
+# With a uniform per shock, reusing their memory spares the heap a hole for every chunk.
+_overwritten = jax.jit(_transform_all, static_argnums=(0, 1), donate_argnums=4)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -22,7 +22,7 @@ _DEVICE_BANDS = 12.0, 30.0  # shortlists have none, but a move must stay in floa
 
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 _HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
-_HOST_SHARE = 0.015  # further columns that the host takes, per individual
+_HOST_SHARE = 0.04  # nor one with so few columns per individual
 _STALE = 0.5  # shortlists are made again once utilities have moved by this much of their depth
 _CAUTION = 0.6  # the part of the demand they leave out that damps Newton's steps
 
@@ -65,7 +65,7 @@ class Stages:
         if not self.stack:
             if stage := self._on_device(utilities, temperature, sampled, again):
                 return stage
-            budget = max(budget, _HOST_SHARE * sampled)  # a wider pool may spare the next pass
+            budget = max(budget, _HOST_SHARE / 3 * sampled)  # a wider pool may spare the next pass
         affordable = budget / (self.density * sampled) if self.density else np.inf
         band = float(min(max(affordable, width * temperature), WIDEST * temperature))
         if self.stack:
@@ -103,8 +103,8 @@ class Stages:
         self.density = max(int(np.count_nonzero(regrets <= band)), 1) / len(regrets) / band
         # A pool's members bring all their shocks, so they must also be a small part of the market.
         everyone = sum(map(len, self.program.people))
-        few = np.clip(0.15 * everyone, _HOST_COLUMNS / 3, _HOST_COLUMNS) + _HOST_SHARE * sampled
-        if self.density * band * sampled < few:
+        few = min(max(0.165 * everyone, _HOST_COLUMNS / 3), _HOST_COLUMNS)
+        if self.density * band * sampled < max(few, _HOST_SHARE * sampled):
             return None
         # Under ties the undecided never thin out, and prices need more digits than float32 has.
         if band < self.scale / 10 and self.density > min(0.6 / band, 50 / self.scale):
