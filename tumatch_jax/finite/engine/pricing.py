@@ -133,7 +133,8 @@ def _collect(
     else:
         rows, demands = np.arange(side.size), []
     scale, step = sample_scale(people, side.size), _SLAB // people.options + 1
-    parts, options = [], 0
+    parts: list[tuple[np.ndarray, ...]] = []
+    options = 0
     for first in range(0, max(1, len(rows)), step):
         slab = rows[first : first + step]
         piece, counts, option, shock = _weigh(side, slab, band)
