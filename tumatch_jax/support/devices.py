@@ -14,6 +14,8 @@ from .errors import TooLargeError
 _FEWEST_ROWS = 4096  # per device; below that, launching and collecting cost more than the work
 _EXHAUSTED = re.compile("RESOURCE_EXHAUSTED|Out of memory allocating")
 
+_copied = jax.jit(lambda array: array)
+
 
 def devices_for(rows: int) -> list[Any]:
     """The devices that share an array of `rows` rows, a power of two: the caller's, if set."""
@@ -29,7 +31,8 @@ def to_device(array: np.ndarray | jax.Array) -> jax.Array:
     """Place an array, its rows split over `devices_for` them."""
     devices = devices_for(len(array))
     if len(devices) == 1:
-        return jax.device_put(array)
+        # For a vector, a compiled copy has far less overhead than `device_put`.
+        return _copied(array) if array.ndim == 1 else jax.device_put(array)
     mesh = Mesh(np.array(devices), ("rows",))
     return jax.device_put(array, NamedSharding(mesh, PartitionSpec("rows")))
 

@@ -190,7 +190,7 @@ def shocks_of(people: People, rows: np.ndarray) -> np.ndarray:
     ]
     if people.on_host:
         return np.concatenate([shocks.take(local, axis=0) for shocks, local in wanted])
-    batch = max(people.rows // 32, 256)  # one size, so that the kernel compiles once
+    batch = max(people.rows // min(people.options, 32), 256)  # one size, to compile once
     with jax.enable_x64():
         taken = [
             kernels.take_rows(shocks, block)
