@@ -86,7 +86,8 @@ def many_markets(counts: tuple[int, int], draws: int) -> Rows:
     few, many = (tm.Markets(dict(enumerate(markets[:count]))) for count in counts)
     for name, estimate in estimators.items():
         estimate(tm.Markets({0: markets[0]}))  # compiling is not timed
-        short, long = (timed(estimate, data)[0] for data in (few, many))
+        short = np.median([timed(estimate, few)[0] for _ in range(3)])
+        long, _ = timed(estimate, many)
         yield f"{len(few)} markets, {name}", {"seconds": short}
         yield f"{len(many)} markets, {name}", {"seconds": long, "over the few": long / short}
 

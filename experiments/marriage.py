@@ -28,7 +28,6 @@ FAMILIES = {
     "probit": tm.Probit(),
     "neighbours": tm.NeighbourShocks("age", tm.Free(0.3)),
 }
-INDEPENDENT = {"nested logit": "logit", "neighbours": "probit"}
 
 
 def load(folder: Path) -> tm.Markets:
@@ -59,10 +58,10 @@ def tastes(fits: dict[tuple[str, str], tm.Fit]) -> pd.DataFrame:
     for (basis, family), fit in fits.items():
         test = tm.specification_test(fit)
         row = fit.statistics | {"test statistic": test.statistic, "degrees of freedom": test.df}
-        if family in INDEPENDENT:
-            ratio = tm.likelihood_ratio_test(fits[basis, INDEPENDENT[family]], fit)
+        if len(fit.shock_params):
             row |= {"estimate": fit.shock_params[0], "std_error": fit.shock_std_errors[0]}
-            row["p of independence"] = ratio.p_value
+        if family == "nested logit":
+            row["p of logit"] = tm.likelihood_ratio_test(fits[basis, "logit"], fit).p_value
         rows[basis, family] = row
     table = pd.DataFrame.from_dict(rows, orient="index")
     return table.assign(aic_behind=table["aic"] - table["aic"].min())
@@ -91,7 +90,7 @@ def main() -> None:
         for family in families:
             fit = tm.large.estimate(data, FORMULAS[basis], FAMILIES[family], "likelihood")
             fits[basis, family] = fit
-            print(basis, family, *fit.shock_params.round(3), flush=True)
+            print(basis, family, *fit.shock_params, *fit.shock_std_errors, flush=True)
     common.write(options.output, "marriage_tastes", tastes(fits))
 
     changes = {
