@@ -32,6 +32,7 @@ dependencies:
       - mypy
       - nbclient
       - ortools>=9.12
+      - pylmcf
       - pytest
       - pytest-xdist
       - ruff

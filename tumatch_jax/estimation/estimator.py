@@ -52,6 +52,7 @@ def estimate(
             Data read with their survey weights need none.
         start: an earlier result on the same types, to save time.
 
+    >>> import numpy as np
     >>> import tumatch_jax as tm
     >>> data = Matching([[400, 100], [100, 400]], [250, 250], [250, 250])
     >>> fit = estimate(data, "I(1 * (x == y))", tm.Logit(), draws=8192)

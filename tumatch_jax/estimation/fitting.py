@@ -7,6 +7,7 @@ import numpy as np
 
 from ..demand.interface import Guess, Provider
 from ..finite.economy import Drawn
+from ..finite.solving import earlier_tables
 from ..limit.economy import Large
 from ..model.design import Block, Design, resolve_design
 from ..model.markets import Markets, matchings_of
@@ -18,6 +19,7 @@ from ..results.equilibrium import Equilibrium
 from ..results.fit import ChiSquaredTest, Fit
 from ..results.provenance import provenance
 from ..support import inputs
+from ..support.devices import explaining_exhaustion
 from ..support.errors import InputError
 from ..support.progress import progress_bar
 from . import notes
@@ -37,6 +39,7 @@ from .uncertainty import bread_of
 METHODS = ("moments", "distance", "likelihood")
 
 
+@explaining_exhaustion()
 def fit_model(
     data: Matching | Markets,
     basis: Any,
@@ -173,23 +176,12 @@ def _guesses(start: Any, data: Matching | Markets) -> list[Guess] | None:
     """An earlier result's tables, in each market's order of types."""
     if start is None:
         return None
-    if not isinstance(start, Equilibrium | Fit):
-        raise InputError(f"start is a {type(start).__name__}; pass an earlier Equilibrium or Fit")
     markets = matchings_of(data)
     results: list[Any] = [start] * len(markets)
-    if isinstance(start, Fit) and isinstance(start.data, Markets):
-        if not isinstance(data, Markets):
-            raise InputError("start is a fit to several markets; pass one of them, start[market]")
+    if isinstance(data, Markets) and isinstance(getattr(start, "data", None), Markets):
         results = [start[key] for key in data]
-    guesses = []
-    for result, mu in zip(results, markets, strict=True):
-        earlier = result.matching if isinstance(result, Equilibrium) else result.fitted
-        surplus, transfers = (
-            inputs.aligned(earlier.table(table), "start", mu.x_labels, mu.y_labels)
-            for table in (result.surplus, result.transfers)
-        )
-        guesses.append(Guess(surplus, np.where(np.isfinite(transfers), transfers, 0)))
-    return guesses
+    tables = map(earlier_tables, results, markets)
+    return [Guess(surplus, transfers) for transfers, surplus, _ in tables]
 
 
 def provider_of(fit: Fit, progress: bool | None = None) -> Provider:

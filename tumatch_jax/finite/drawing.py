@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..model.shocks.base import BuiltIn, Sampler, Shocks, sampler_of
+from ..model.shocks.base import BuiltIn, Sampler, Shocks, checked_draw, sampler_of
 from ..support.devices import devices_for, on_cpu
 from ..support.errors import InputError
 from . import sobol, threefry
@@ -170,20 +170,7 @@ def _own_distribution(shocks: Shocks, n_partners: int, key_data: Any, rows: int)
     def person(own_type: jax.Array, rank: jax.Array) -> jax.Array:
         key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
         key = jax.random.fold_in(jax.random.fold_in(key, own_type), rank)
-        name = f"shocks: {type(shocks).__name__}.draw"
-        try:
-            drawn = shocks.draw(key, own_type, n_partners)
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
-            raise InputError(
-                f"{name} cannot be traced; write it with jax.numpy and jax.random, and use "
-                "own_type only to index JAX arrays"
-            ) from error
-        if jnp.shape(drawn) != (n_partners + 1,):
-            raise InputError(
-                f"{name} returned shape {jnp.shape(drawn)}; it must return ({n_partners + 1},): "
-                "staying single, then each partner type"
-            )
-        return jnp.asarray(drawn, jnp.float64)
+        return checked_draw(shocks, key, own_type, n_partners)
 
     batches = _Batches.of(rows, (n_partners + 1) ** 2)  # room for a covariance matrix each
     # Compiled afresh each time, because the user's object may have changed since the last call.

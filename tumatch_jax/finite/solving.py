@@ -6,7 +6,7 @@ import numpy as np
 
 from ..model.matching import Matching, labelled_matching
 from ..results.equilibrium import Assignment, Equilibrium
-from ..results.fit import Fit
+from ..results.fit import Fit, one_market
 from ..results.provenance import provenance
 from ..support import inputs
 from ..support.devices import explaining_exhaustion
@@ -85,10 +85,13 @@ def run(
         return optimise(program, method, start, report)
 
 
-def earlier_tables(start: Any, market: Market) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def earlier_tables(
+    start: Any, market: Market | Matching
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The (transfers, surplus, couples) of an earlier result, in the market's order of types."""
     if not isinstance(start, Equilibrium | Fit):
         raise InputError(f"start is a {type(start).__name__}; pass an earlier Equilibrium or Fit")
+    start = one_market(start, "start") if isinstance(start, Fit) else start
     matching = start.matching if isinstance(start, Equilibrium) else start.fitted
     transfers, surplus, couples = (
         inputs.aligned(matching.table(table), "start", market.x_labels, market.y_labels)

@@ -1,6 +1,5 @@
 """The large-market equilibrium, with checked inputs and a certificate."""
 
-import contextlib
 import time
 from typing import Any
 
@@ -13,6 +12,7 @@ from ..model.shocks import ShocksLike, both_sides
 from ..results.equilibrium import Equilibrium
 from ..results.provenance import provenance
 from ..support import inputs, memory
+from ..support.devices import explaining_exhaustion, on_cpu
 from ..support.errors import InputError, SolveError
 from ..support.threads import one_blas_thread
 from .economy import Large, LargeEconomy, LargeState, log_shares
@@ -26,6 +26,7 @@ _ON_THE_HOST = 500  # unknowns, under which an accelerator's launches would cost
 
 
 @one_blas_thread
+@explaining_exhaustion()
 def solve(
     surplus: Any,
     n: Any,
@@ -120,11 +121,7 @@ def _closed_form(problem: Problem, singles: bool) -> Any:
     """The logit family reduces to an unknown per type and nest."""
     count = problem.n_unknowns
     memory.require(32.0 * count**2, f"{count:,} types and nests", "merge types or nests")
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-    if device is None and count < _ON_THE_HOST and jax.default_backend() != "cpu":
-        with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out
-            device = jax.local_devices(backend="cpu")[0]
-    with jax.enable_x64(), jax.default_device(device):
+    with jax.enable_x64(), on_cpu(count < _ON_THE_HOST):
         found = jax.tree.map(np.array, solution(problem, singles))
     if not found.converged:
         raise SolveError(
