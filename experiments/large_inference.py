@@ -54,7 +54,7 @@ def plot(single: pd.DataFrame, pooled: pd.DataFrame, trials: int) -> Figure:
     table = pd.concat(
         part.set_axis([f"{name}: {', '.join(case)}" for case in part.index])
         for name, part in (("one market", single), ("three markets", pooled))
-    )[::-1]
+    )[::-1].reindex(columns=["coverage", "ratio_rejects", "specification_rejects"])
     labels = list(table.index)
     figure = Figure(figsize=(10, 4), layout="constrained")
     left, right = figure.subplots(1, 2, sharey=True)
@@ -65,7 +65,7 @@ def plot(single: pd.DataFrame, pooled: pd.DataFrame, trials: int) -> Figure:
     left.plot(table["coverage"].where(inside), labels, "o")
     left.set(xlabel="coverage of 95% intervals")
     right.plot(table["ratio_rejects"], labels, "o", label="likelihood ratio")
-    right.plot(table.reindex(columns=["specification_rejects"]), labels, "x", label="specification")
+    right.plot(table["specification_rejects"], labels, "x", label="specification")
     right.set(xlabel="rejections of a true model at 5%")
     right.legend()
     return figure
