@@ -7,7 +7,7 @@ expected utility, their slopes in the shock parameters, and the directions of nu
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +106,7 @@ class Economy(ABC):
         self.parameters = free_parameters(specification)
         self.starting_values = np.array([parameter.start for parameter in self.parameters])
         self.timings: dict[str, float] = {}
+        self.tick: Callable[[], Any] = lambda: None  # told of each step, to show progress
 
     @abstractmethod
     def solve(

@@ -41,7 +41,6 @@ def minimise_distance(model: Model, point: Point) -> Estimate:
         check_invertible(sample.data)
     for rounds in range(1, _MOST_ROUNDS + 1):
         parts = [_regression(market, theta[size:]) for market in point.markets]
-        model.tick()
         df = sum(part.free_rows for part in parts) - model.count
         gram = model.total(part.design.T @ part.design for part in parts)
         covariance = inverse(gram)
@@ -99,6 +98,7 @@ def _regression(market: Fitted, values: np.ndarray) -> _Regression:
     xs, ys = np.nonzero(data.couples)
     memory.require(48.0 * len(xs) ** 2, f"weighting {len(xs):,} cells", "use method='moments'")
     x, y = sample.economy.reveal(data, values)
+    sample.economy.tick()
     variance, by_count = _variance(sample, data, x, y)
     # Couples alone leave a_x + b_y free, and an unreported count is free as well.
     free = np.hstack(

@@ -58,7 +58,7 @@ def fit_model(
     values, starts = _starting_values(model, start), _guesses(start, data)
     check_tastes_respond(model, values)
     with progress_bar(f"estimating ({method})", progress) as bar:
-        model.tick = bar.update
+        model.report_to(bar.update)
         found = _estimate(model, method, values, starts, False)
         while True:
             errors = model.to_given(found.errors.T).T
@@ -222,6 +222,7 @@ def moments_of(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The moments of the residuals that `method` sets to zero, by market, and their bread.
 
+    A parameter on its bound cannot follow the data, and is taken as known.
     Minimum distance is taken as the likelihood, which it follows closely in large samples.
     """
     if method == "moments":
@@ -232,7 +233,8 @@ def moments_of(
         ]
     else:
         moments = [market.score_moments for market in point.markets]
-    kept = np.append(np.ones(model.size, bool), ~np.isnan(fit.shock_std_errors))
+    kept = (model.lower < point.theta) & (point.theta < model.upper)
+    kept[model.size :] &= ~np.isnan(fit.shock_std_errors)
     return moments, bread_of(model, point, moments, kept)
 
 

@@ -70,11 +70,14 @@ class Model:
             )
         ]
         self.households = sum(mu.households for mu in markets)
-        self.tick: Callable[[], Any] = lambda: None  # called after each market is solved
 
     @property
     def economies(self) -> list[Any]:
         return [sample.economy for sample in self.samples]
+
+    def report_to(self, tick: Callable[[], Any]) -> None:
+        for economy in self.economies:
+            economy.tick = tick
 
     def on(self, provider: Provider) -> "Model":
         """The same model under another provider."""
@@ -84,6 +87,7 @@ class Model:
             sample._replace(economy=provider.economy(sample.data, sample.economy.specification, k))
             for k, sample in enumerate(self.samples)
         ]
+        other.report_to(self.economies[0].tick)
         return other
 
     def to_given(self, by_theta: np.ndarray) -> np.ndarray:
@@ -105,7 +109,7 @@ class Model:
         markets = []
         for sample, start in zip(self.samples, starts, strict=True):
             markets.append(sample.at(theta, start))
-            self.tick()
+            sample.economy.tick()
         return Point(theta, markets)
 
     def total(self, parts: Iterable[np.ndarray], size: int | None = None) -> np.ndarray:

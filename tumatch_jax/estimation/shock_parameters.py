@@ -19,7 +19,7 @@ from ..support.inputs import listed
 from .model import Estimate, Model, Point
 from .moments import Starts, match_moments, moment_objective
 from .sample import Fitted
-from .uncertainty import inverse, moment_slopes, sandwich
+from .uncertainty import FLAT, bread_of, inverse, sandwich
 
 _MOST_STEPS = 60
 _CLOSE_ENOUGH = 0.05  # standard errors, where demand is rough
@@ -34,51 +34,30 @@ class Effects(NamedTuple):
 
 
 def estimate_by_moments(model: Model, values: np.ndarray, starts: Starts) -> Estimate:
-    """Quasi-Newton steps on α from `values`."""
+    """Gauss-Newton steps on α from `values`."""
     size, lower, upper = model.size, model.lower[model.size :], model.upper[model.size :]
-    pace, last_step, last_move = 1.0, np.zeros(len(values)), np.zeros(len(values))
-    gain = np.eye(len(values))  # from Gauss-Newton's step to Newton's
-    for steps in range(_MOST_STEPS):
+    moments, kept = [sample.basis for sample in model.samples], np.ones(model.count, bool)
+    pacing: _Halving | _Broyden | None = None
+    for _ in range(_MOST_STEPS):
         point, gap, history = match_moments(model, values, starts)
-        starts, moments = point.states, [sample.basis for sample in model.samples]
-        if not len(values):
-            return Estimate(
-                point, moment_objective(point), gap, history, *sandwich(model, point, moments)
-            )
-        rough = any(state.grain.any() for state in point.states)
-        twins = [state.twin for state in point.states]
-        own = shock_effects(model, [market.jacobian for market in point.markets])
-        pairs = zip(point.markets, twins, strict=True)
-        other = shock_effects(model, [market.jacobian_from(*twin[1:]) for market, twin in pairs])
-        expected = [twin.expected for twin in twins]
-        if rough or not steps:
-            check_signal(model, point, expected, own, other)
-        moments = [
-            np.hstack([market.sample.basis, score_weights(market, counts, net)])
-            for market, counts, net in zip(point.markets, expected, other.net, strict=True)
-        ]
-        found = Estimate(
-            point, moment_objective(point), gap, history, *sandwich(model, point, moments)
-        )
-        errors = np.sqrt(np.diag(found.covariance))[size:]
-        step = _gauss_newton_step(model, point, moments)
+        if len(values):
+            rough = any(state.grain.any() for state in point.states)
+            moments, effects = _moments(model, point, check=rough or pacing is None)
+            if pacing is None:
+                pacing, first_effects = (_Halving if rough else _Broyden)(len(values)), effects
+            kept[size:] = rough | (effects > FLAT * first_effects)
+        parts = sandwich(model, point, moments, kept)
+        found = Estimate(point, moment_objective(point), gap, history, *parts)
+        if pacing is None:
+            return found
+        errors = np.where(kept, np.sqrt(np.diag(found.covariance)), 1)[size:]
+        step = _gauss_newton_step(model, point, moments, kept)
         if not np.isfinite(step + errors).all():
             break
-        if rough and (step / errors) @ (last_step / errors) < 0:
-            pace /= 2  # the residuals are rough at the scale of one draw, and full steps can cycle
-        if not rough and steps:
-            # A wrong model's residuals bend the moments, which Broyden's update learns.
-            change = last_step - step
-            metric = change / errors**2
-            gain += np.outer(last_move - gain @ change, metric) / (change @ metric + 1e-300)
-            if (gain @ step / errors) @ (step / errors) <= 0:
-                gain = np.eye(len(values))
-        move = pace * gain @ step * (step != 0)
-        if np.abs(move / errors).max() < (_CLOSE_ENOUGH if rough else _CLOSE):
+        if (move := pacing.move(values, step, errors)) is None:
             return found
         move /= max(1, np.abs(move / model.longest_step(point.theta)).max())
-        moved = np.clip(values + move, lower, upper)
-        values, last_step, last_move = moved, step, moved - values
+        values, starts = np.clip(values + move, lower, upper), point.states
     raise SolveError(
         f"the search for {listed([p.name for p in model.parameters])} did not settle (last at "
         f"{listed(values.round(4))}); start elsewhere, give Free bounds, raise draws if there are "
@@ -86,14 +65,72 @@ def estimate_by_moments(model: Model, values: np.ndarray, starts: Starts) -> Est
     )
 
 
-def _gauss_newton_step(model: Model, point: Point, moments: Sequence[np.ndarray]) -> np.ndarray:
+class _Halving:
+    """For residuals that are rough at the scale of one draw, where full steps can cycle."""
+
+    def __init__(self, count: int) -> None:
+        self.pace, self.last = 1.0, np.zeros(count)
+
+    def move(self, values: np.ndarray, step: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
+        """How far to go, or None if this is close enough."""
+        if (step / errors) @ (self.last / errors) < 0:
+            self.pace /= 2
+        self.last = step
+        return None if np.abs(self.pace * step / errors).max() < _CLOSE_ENOUGH else self.pace * step
+
+
+class _Broyden:
+    """For smooth ones. A wrong model's residuals bend the moments, which the updates learn."""
+
+    def __init__(self, count: int) -> None:
+        self.gain = np.eye(count)  # from Gauss-Newton's step to Newton's
+        self.last: tuple[np.ndarray, np.ndarray] | None = None
+
+    def move(self, values: np.ndarray, step: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
+        if np.abs(step / errors).max() < _CLOSE:
+            return None
+        if self.last is not None:
+            moved, change = values - self.last[0], self.last[1] - step
+            metric = change / errors**2
+            self.gain += np.outer(moved - self.gain @ change, metric) / (change @ metric + 1e-300)
+            if (self.gain @ step / errors) @ (step / errors) <= 0:
+                self.gain = np.eye(len(step))
+        move = self.gain @ step * (step != 0)
+        if self.last is not None:
+            # A step that turned back and grew has passed a point where the effect vanishes, not a
+            # root. The steps go as one over the distance to that point, which locates it.
+            passed = (step * self.last[1] < 0) & (np.abs(step) > 2 * np.abs(moved))
+            passed &= np.abs(self.last[1]) > 2 * np.abs(moved)
+            move[passed] = (moved * self.last[1])[passed] / -change[passed]
+        self.last = values, step
+        return move
+
+
+def _moments(model: Model, point: Point, check: bool) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each market's (cells, k + P) moments, and the squared size of each parameter's effect."""
+    twins = [state.twin for state in point.states]
+    own = shock_effects(model, [market.jacobian for market in point.markets])
+    pairs = zip(point.markets, twins, strict=True)
+    other = shock_effects(model, [market.jacobian_from(*twin[1:]) for market, twin in pairs])
+    expected = [twin.expected for twin in twins]
+    if check:
+        check_signal(model, point, expected, own, other)
+    moments = [
+        np.hstack([market.sample.basis, score_weights(market, counts, net)])
+        for market, counts, net in zip(point.markets, expected, other.net, strict=True)
+    ]
+    return moments, np.sum([(total**2).sum(axis=0) for total in own.total], axis=0)
+
+
+def _gauss_newton_step(
+    model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray
+) -> np.ndarray:
     """(P,) Parameters that press on a bound stay there, and the others allow for it."""
-    slopes = moment_slopes(model, point, moments)
     excess = model.total(m.residuals @ w for m, w in zip(point.markets, moments, strict=True))
-    step, theta = inverse(slopes) @ excess, point.theta
-    kept = ~(((theta <= model.lower) & (step < 0)) | ((theta >= model.upper) & (step > 0)))
-    if not kept.all():
-        step[~kept], step[kept] = 0, inverse(slopes[np.ix_(kept, kept)]) @ excess[kept]
+    step, theta = bread_of(model, point, moments, kept) @ excess, point.theta
+    pinned = ((theta <= model.lower) & (step < 0)) | ((theta >= model.upper) & (step > 0))
+    if pinned.any():
+        step = bread_of(model, point, moments, kept & ~pinned) @ excess
     return step[model.size :]
 
 

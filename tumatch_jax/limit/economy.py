@@ -114,7 +114,7 @@ class LargeEconomy(Economy):
         transfers = None if start is None else start.transfers
         if isinstance(start, LargeState):
             transfers = start.predicted_transfers(market.surplus, values)
-        return LargeState(self, market, market.clear(transfers), values)
+        return LargeState(self, market, market.clear(transfers, self.tick), values)
 
     def guess(self, values: np.ndarray) -> Guess:
         u, v = (

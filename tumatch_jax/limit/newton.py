@@ -9,7 +9,8 @@ anywhere. We take implicit steps along that flow, as long as the linearisation a
 solution they are Newton's. From a cold start the surplus begins as small as the shocks, and grows.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -78,22 +79,24 @@ class LargeMarket:
         )
         return a, b
 
-    def clear(self, start: np.ndarray | None = None) -> Clearing:
-        """The equilibrium, from transfers near it if there are any."""
+    def clear(self, start: np.ndarray | None, tick: Callable[[], Any]) -> Clearing:
+        """The equilibrium, from transfers near it if there are any. Each step calls `tick`."""
         if start is not None:
             try:
-                return self._newton(np.where(self.open, start, 0), 1.0, 0, _STEPS // 5)
+                return self._newton(np.where(self.open, start, 0), 1.0, 0, _STEPS // 5, tick)
             except SolveError:
                 pass  # too far to be of use
         best = np.append(self.surplus.max(axis=1), self.surplus.max(axis=0))
         gain = np.abs(best[best > (0 if self.singles else -np.inf)]).max(initial=0)
         heat, transfers = gain / (8 * self.scale), np.zeros(self.surplus.shape)
         while heat > 1:
-            transfers = self._newton(transfers, heat, _HARMLESS, _STEPS).transfers
+            transfers = self._newton(transfers, heat, _HARMLESS, _STEPS, tick).transfers
             heat /= _COOLING
-        return self._newton(transfers, 1.0, 0, _STEPS)
+        return self._newton(transfers, 1.0, 0, _STEPS, tick)
 
-    def _newton(self, transfers: np.ndarray, heat: float, enough: float, most: int) -> Clearing:
+    def _newton(
+        self, transfers: np.ndarray, heat: float, enough: float, most: int, tick: Callable[[], Any]
+    ) -> Clearing:
         point, reach, system, slopes = self.at(transfers, heat), 8 * self.scale, None, None
         sizes = np.abs(np.where(self.open, self.surplus, 0)) / heat
         finest = min(side.scale.min() for side in self.sides)
@@ -105,6 +108,7 @@ class LargeMarket:
             if not np.isfinite(error):
                 break
             self.steps += 1
+            tick()
             if system is None or error > _SAME_SLOPES:
                 slopes = slopes or self.slopes(point)
                 # This damping bounds every cell's step by `reach`.

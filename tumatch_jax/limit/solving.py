@@ -14,6 +14,7 @@ from ..results.provenance import provenance
 from ..support import inputs, memory
 from ..support.devices import explaining_exhaustion, on_cpu
 from ..support.errors import InputError, SolveError
+from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
 from .economy import Large, LargeEconomy, LargeState, log_shares
 from .gumbel.demand import GumbelDemand
@@ -66,7 +67,9 @@ def solve(
         counts, transfers, steps = found[:3], found.transfers, int(found.steps)
         utility = np.append(found.u, found.v)
     else:
-        state = economy.solve(table, n, m, economy.starting_values)
+        with progress_bar("solving") as bar:
+            economy.tick = bar.update
+            state = economy.solve(table, n, m, economy.starting_values)
         mu, steps = state.matching, state.market.steps
         counts, utility = (mu.couples, mu.x_singles, mu.y_singles), np.nan_to_num(state.utility)
         signed = np.append(n, -m)

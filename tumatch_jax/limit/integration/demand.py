@@ -17,6 +17,8 @@ from .family import Family
 from .integral import REPLICATES, Answer, Integral, answers
 
 _THREADS = 8  # each holds one type's working arrays
+_ONE_CALL = 2**14  # entries times points, under which threads cost more than they save
+_GRID = 256  # about as many points as an exact method works through
 
 
 def integrated_demand(
@@ -68,6 +70,8 @@ class IntegratedDemand(SideDemand):
             return last[1]
         if self._is_quick:  # slopes add little, and are usually asked for next
             answer = _fetched(self._integral, utilities, True)
+        elif utilities.size * (self.points or _GRID) <= _ONE_CALL:
+            answer = _fetched(self._integral, utilities, with_slopes)
         else:
             answer = _type_by_type(self._integral, utilities, with_slopes)
         self._last = utilities, answer
