@@ -86,8 +86,9 @@ def many_markets(counts: tuple[int, int], draws: int) -> Rows:
     few, many = (tm.Markets(dict(enumerate(markets[:count]))) for count in counts)
     for name, estimate in estimators.items():
         estimate(tm.Markets({0: markets[0]}))  # compiling is not timed
-        short = np.median([timed(estimate, few)[0] for _ in range(3)])
-        long, _ = timed(estimate, many)
+        # Taking turns spreads the machine's changes of speed over both.
+        runs = [[timed(estimate, data)[0] for data in (few, many)] for _ in range(3)]
+        short, long = np.median(runs, axis=0)
         yield f"{len(few)} markets, {name}", {"seconds": short}
         yield f"{len(many)} markets, {name}", {"seconds": long, "over the few": long / short}
 

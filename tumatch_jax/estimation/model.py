@@ -13,6 +13,7 @@ from ..model.matching import Matching, open_cells
 from ..model.sampling import Sampling
 from ..model.shocks import Shocks
 from ..model.shocks.free import free_parameters
+from ..support import memory
 from .sample import Fitted, Sample
 
 
@@ -59,6 +60,8 @@ class Model:
         self.count = self.size + len(self.parameters)
         self.lower = np.array([-np.inf] * self.size + [p.lower for p in self.parameters])
         self.upper = np.array([np.inf] * self.size + [p.upper for p in self.parameters])
+        entries = sum(block.table.size for block in design.blocks) + self.count**2
+        memory.require(40.0 * entries, f"fitting {self.count:,} parameters", "use a smaller basis")
         bases, self._triangles = _orthogonalised(markets, design)
         shocks = np.arange(self.size, self.count)
         self.samples = [
