@@ -64,7 +64,8 @@ def decompose(fit: Fit, before: Any, after: Any, *, level: float = 0.95) -> Deco
     among, with_estimates = _population_covariances(fit, views)
     frames = {}
     for name, weights in _PARTS.items():
-        used = np.flatnonzero(weights)  # a type that one market lacks must not spoil the other's
+        # A type that one market lacks must not spoil the other's outcomes.
+        used = [k for k, weight in enumerate(weights) if weight]
         values, by_parameter, by_noise, sampled = (
             np.sum([weights[k] * parts[k] for k in used], axis=0)
             for parts in (*zip(*found, strict=True), [np.hstack(pair) for pair in by_people])

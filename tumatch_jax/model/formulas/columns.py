@@ -156,7 +156,8 @@ def _require_memory(terms: list[dict[str, _Factor]], cells: Cells) -> None:
     columns = sum(math.prod(f.width for f in term.values()) for term in terms)
     per_row = sum(math.prod(f.width for f in term.values() if f.levels is None) for term in terms)
     # Each market's table is dense, so the largest market alone may settle it.
-    largest = max(cells.rows.values(), key=lambda span: len(range(rows)[span]))
+    sizes = [(len(range(rows)[span]), span) for span in cells.rows.values()]
+    most_rows, largest = max(sizes, key=lambda pair: pair[0])
     acting = sum(
         math.prod(
             f.width if f.levels is None else f.levels[largest].nunique() for f in term.values()
@@ -164,7 +165,7 @@ def _require_memory(terms: list[dict[str, _Factor]], cells: Cells) -> None:
         for term in terms
     )
     memory.require(
-        max(8 * len(range(rows)[largest]) * acting, 48 * rows * per_row + 2000 * columns),
+        max(8 * most_rows * acting, 48 * rows * per_row + 2000 * columns),
         f"a basis of about {columns:,} columns over {rows:,} pairs of types",
         SMALLER_BASIS,
     )
