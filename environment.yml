@@ -28,6 +28,7 @@ dependencies:
       - openpyxl>=3.1
       - pyarrow>=17
       - matplotlib>=3.9
+      - hypothesis
       - ipykernel
       - mypy
       - nbclient

@@ -29,22 +29,41 @@ class Shifts(NamedTuple):
 
 
 class Noise(NamedTuple):
-    """Independent errors, R for each type, whose outer products sum to a covariance."""
+    """Independent errors, R for each group of types, whose outer products sum to a covariance.
+
+    A group is a run of consecutive types on one side. Its types err together, as they do when they
+    share random points.
+    """
 
     x: np.ndarray  # (X, R, Y) in that type's demand for each partner type, in people
     y: np.ndarray  # (Y, R, X); the two sides' R may differ
     x_utility: np.ndarray  # (X, R) in its mean utility
     y_utility: np.ndarray  # (Y, R)
+    runs: tuple[int, int] = (1, 1)  # types in a group, by side; the last group may be short
+
+    @property
+    def firsts(self) -> list[np.ndarray]:
+        """By side, the first type of each group."""
+        return [np.arange(0, len(s), run) for s, run in zip(self[:2], self.runs, strict=True)]
 
     @property
     def directions(self) -> int:
-        return self.x_utility.size + self.y_utility.size
+        return len(self.owners)
 
     @property
     def owners(self) -> np.ndarray:
-        """(directions,) the type of each, x types first."""
-        counts = [np.full(len(side), side.shape[1]) for side in (self.x, self.y)]
-        return np.repeat(np.arange(len(self.x) + len(self.y)), np.concatenate(counts))
+        """(directions,) the group of each, the x side's first."""
+        counts = np.repeat([self.x.shape[1], self.y.shape[1]], list(map(len, self.firsts)))
+        return np.repeat(np.arange(len(counts)), counts)
+
+    @property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """(X, R) and (Y, R) the direction that each error belongs to."""
+        x, y = (
+            np.arange(len(side))[:, None] // run * side.shape[1] + np.arange(side.shape[1])
+            for side, run in zip(self[:2], self.runs, strict=True)
+        )
+        return x, y + len(self.firsts[0]) * self.x.shape[1]
 
 
 class Response:
@@ -107,15 +126,14 @@ class Response:
 
     def shifts_of(self, noise: Noise) -> Shifts:
         """A column per direction of the noise."""
-        cells, owners = len(self.weights), noise.owners
-        memory.require(64.0 * cells * len(owners), f"the noise of {cells:,} cells", "merge types")
-        x, y = np.zeros((2, *self.shape, len(owners)))
-        utility = np.zeros((sum(self.shape), len(owners)))
-        every, cut = np.arange(len(owners)), noise.x_utility.size
-        x[owners[:cut], :, every[:cut]] = noise.x.reshape(-1, self.shape[1])
-        y[:, owners[cut:] - self.shape[0], every[cut:]] = noise.y.reshape(-1, self.shape[0]).T
-        utility[owners, every] = np.append(noise.x_utility, noise.y_utility)
-        x, y = (self.relative(side.reshape(cells, len(owners))) for side in (x, y))
+        cells, count = len(self.weights), noise.directions
+        memory.require(64.0 * cells * count, f"the noise of {cells:,} cells", "merge types")
+        x, y = np.zeros((2, *self.shape, count))
+        utility = np.zeros((sum(self.shape), count))
+        (xs, ys), (of_x, of_y) = (np.arange(k)[:, None] for k in self.shape), noise.places
+        x[xs, :, of_x], y.swapaxes(0, 1)[ys, :, of_y] = noise.x, noise.y
+        utility[xs, of_x], utility[len(xs) + ys, of_y] = noise.x_utility, noise.y_utility
+        x, y = (self.relative(side.reshape(cells, count)) for side in (x, y))
         return Shifts(x, y, utility)
 
     def _type_means(self, x_side: np.ndarray, y_side: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,7 +167,8 @@ class PassThrough(NamedTuple):
 
     def errors(self, noise: Noise) -> np.ndarray:
         """(directions, M) how noise moves momentsᵀ(observed - fitted couples)."""
-        sides = noise.x @ self.x, noise.y @ self.y.swapaxes(0, 1)
+        by_type = noise.x @ self.x, noise.y @ self.y.swapaxes(0, 1)
+        sides = map(np.add.reduceat, by_type, noise.firsts)
         return -np.vstack([side.reshape(-1, side.shape[2]) for side in sides])
 
     def covariance(self, variances: tuple[np.ndarray, ...], whole_market: bool) -> np.ndarray:
