@@ -1,97 +1,172 @@
-"""Linear equations with an unknown per pair of types.
+"""Linear equations with an unknown per pair of types, in NumPy or in JAX.
 
 The x side ties the cells of a row together and the y side those of a column, so the matrix is
 H = A + B, where A is block diagonal by row and B by column. Small systems are factored. Large ones
-go to GMRES, preconditioned by the nearest logit market, whose blocks are a diagonal less a rank
-one and which therefore reduces to X + Y equations.
+need only products with A and B. They are preconditioned by the nearest logit market, whose blocks
+are a diagonal less a rank one and which therefore reduces to X + Y equations.
 """
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from scipy.sparse.linalg import LinearOperator, gmres
 
+from ..support.arrays import added_at, namespace
 from ..support.errors import SolveError
+from .krylov import minimal_residual
 
-_ALWAYS_DENSE = 400  # cells
+ALWAYS_DENSE = 400  # cells
 _LARGEST_DENSE = 5000
 _BATCH = 64  # right-hand sides per GMRES run
+_BATCH_ENTRIES = 2**19  # and their entries, of which GMRES keeps up to 60 copies
 _RIDGE = 1e-11  # a group of types that marries only within itself may share any constant
 
 
-def by_row(a: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """A z for (X, Y, Y) blocks and (cells, M) columns."""
-    return (a @ z.reshape(*a.shape[:2], z.shape[1])).reshape(z.shape)
+class Slopes(Protocol):
+    """One side's derivatives of demand for partner types in their utilities, by own type."""
+
+    def times(self, change: Any) -> Any:
+        """The product with (own, partners, M) changes in utility."""
+
+    def diagonal(self) -> Any:
+        """(own, partners)"""
+
+    def row_sums(self) -> Any:
+        """(own, partners)"""
 
 
-def by_column(b: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """B z for (Y, X, X) blocks and (cells, M) columns."""
-    table = z.reshape(b.shape[1], len(b), z.shape[1]).swapaxes(0, 1)
-    return (b @ np.ascontiguousarray(table)).swapaxes(0, 1).reshape(z.shape)
+class Blocks(NamedTuple):
+    """`Slopes` written out."""
+
+    matrices: Any  # (own, partners, partners)
+
+    def times(self, change: Any) -> Any:
+        if isinstance(change, np.ndarray):
+            change = np.ascontiguousarray(change)  # or NumPy would not call BLAS
+        return self.matrices @ change
+
+    def diagonal(self) -> Any:
+        return self.matrices.diagonal(0, 1, 2)
+
+    def row_sums(self) -> Any:
+        return self.matrices.sum(axis=2)
 
 
 class CellSystem:
     """Solves (A + B + damping) z = r, leaving at 0 the cells that nothing moves.
 
     Args:
-        a, b: (X, Y, Y) and (Y, X, X), the rows of both divided by `weights`.
+        a, b: the x side's and the y side's slopes, the rows of both divided by `weights`.
         weights: (X, Y) how much each cell matters.
-        singles: without them a common shift is free, and the weighted mean of z is set to 0.
+        singles: without them and without damping a common shift is free, and the weighted mean of
+            z is set to 0.
     """
 
     def __init__(
-        self,
-        a: np.ndarray,
-        b: np.ndarray,
-        weights: np.ndarray,
-        singles: bool,
-        damping: np.ndarray | float = 0.0,
+        self, a: Slopes, b: Slopes, weights: Any, singles: bool, damping: Any = None
     ) -> None:
-        self.a, self.b, self.weights = a, b, weights
-        diagonal = np.einsum("xyy->xy", a) + np.einsum("yxx->xy", b)
-        live = diagonal + damping > 1e-200
-        self.extra = np.where(live, damping + _RIDGE * diagonal, 1)
+        self.a, self.b, self.weights, self.xp = a, b, weights, namespace(weights)
+        self._diagonals = a.diagonal(), b.diagonal()
+        diagonal = self._diagonals[0] + self._diagonals[1].T
+        added = 0 if damping is None else damping
+        live = diagonal + added > 1e-200
+        self.extra = self.xp.where(live, added + _RIDGE * diagonal, 1)
         self.diagonal = diagonal + self.extra
         self.rescale = (live / self.diagonal).reshape(-1, 1)
-        self.live = live.reshape(-1, 1)
-        mean = (weights * live).ravel()
-        self.mean = mean / max(mean.sum(), 1e-300) * (not singles and not np.any(damping))
+        self.live, self.mean = live.reshape(-1, 1), None
+        if not singles and damping is None:
+            mean = (weights * live).ravel()
+            self.mean = mean / self.xp.maximum(mean.sum(), 1e-300)
 
-    def solve(self, right: np.ndarray, tolerance: float = 1e-10) -> np.ndarray:
-        """z for (cells, M) right-hand sides."""
+    def by_row(self, z: Any) -> Any:
+        """A z for (cells, M) columns."""
+        return self.a.times(z.reshape(*self.weights.shape, z.shape[1])).reshape(z.shape)
+
+    def by_column(self, z: Any) -> Any:
+        """B z."""
+        table = z.reshape(*self.weights.shape, z.shape[1]).swapaxes(0, 1)
+        return self.b.times(table).swapaxes(0, 1).reshape(z.shape)
+
+    def gauge(self, z: Any) -> Any:
+        """What is added to (A + B) z to pin a free shift."""
+        return (
+            0 if self.mean is None else self.live * self.diagonal.reshape(-1, 1) * (self.mean @ z)
+        )
+
+    def prepare(self) -> None:
+        """Do now what solves share, which JAX must not first meet inside a loop or a rule."""
+        self._factors if self._is_small else self._nearest_logit  # noqa: B018
+
+    def solve(self, right: Any, tolerance: float = 1e-10) -> Any:
+        """z for (cells, M) right-hand sides. Failure raises in NumPy, and gives NaN in JAX."""
+        if self.xp is np:
+            return self._solve_on_the_host(right * self.rescale, tolerance)
+        return self._solve_fully(right * self.rescale, tolerance, False)
+
+    def solve_transposed(self, right: jax.Array, tolerance: float = 1e-10) -> jax.Array:
+        """The transpose of `solve`, in JAX."""
+        return self.rescale * self._solve_fully(right, tolerance, True)
+
+    def approach(self, right: Any, tolerance: Any) -> tuple[Any, Any]:
+        """(z, what it leaves of `right`), so that a rough z is of use too."""
+        if self.xp is np or self._is_small:
+            return self.solve(right, tolerance), 0 * right
+        found, rest = self._iterate(self._preconditioned, right * self.rescale, tolerance)
+        return self._precondition(found), rest * self.diagonal.reshape(-1, 1)
+
+    @property
+    def _is_small(self) -> bool:
+        return self.weights.size <= ALWAYS_DENSE
+
+    @property
+    def _linalg(self) -> Any:
+        return scipy.linalg if self.xp is np else jax.scipy.linalg
+
+    def _solve_fully(self, right: jax.Array, tolerance: float, transposed: bool) -> jax.Array:
+        if self._is_small:
+            return self._linalg.lu_solve(self._factors, right, int(transposed))
+        if transposed:
+            flipped = jax.linear_transpose(self._preconditioned, right)
+            (right,) = jax.linear_transpose(self._precondition, right)(right)
+            found, rest = self._iterate(lambda z: flipped(z)[0], right, tolerance)
+        else:
+            found, rest = self._iterate(self._preconditioned, right, tolerance)
+            found = self._precondition(found)
+        return jnp.where(jnp.linalg.norm(rest) <= 1e-7 * jnp.linalg.norm(right), found, jnp.nan)
+
+    def _iterate(
+        self, product: Callable[[jax.Array], jax.Array], right: jax.Array, tolerance: Any
+    ) -> tuple[jax.Array, jax.Array]:
+        self.prepare()
+        found, rest = minimal_residual(
+            lambda flat: product(flat.reshape(right.shape)).ravel(), right.ravel(), tolerance
+        )
+        return found.reshape(right.shape), rest.reshape(right.shape)
+
+    def _solve_on_the_host(self, right: np.ndarray, tolerance: float) -> np.ndarray:
         cells, count = right.shape
-        right = right * self.rescale
         if not right.any():
             return right
         factorable = cells <= _LARGEST_DENSE
-        if not (factorable and ("_factors" in vars(self) or cells <= _ALWAYS_DENSE + 25 * count)):
+        if not (factorable and ("_factors" in vars(self) or cells <= ALWAYS_DENSE + 25 * count)):
             try:
-                batches = np.array_split(right, -(-count // _BATCH), axis=1)
-                return np.hstack([self._iterate(batch, tolerance) for batch in batches])
+                batch = np.clip(_BATCH_ENTRIES // cells, 1, _BATCH)
+                batches = np.array_split(right, -(-count // batch), axis=1)
+                return np.hstack([self._gmres(batch, tolerance) for batch in batches])
             except SolveError:
                 if not factorable:
                     raise
         return scipy.linalg.lu_solve(self._factors, right, check_finite=False)
 
-    @cached_property
-    def _factors(self) -> tuple[np.ndarray, np.ndarray]:
-        matrix: np.ndarray = np.zeros(2 * self.weights.shape)
-        np.einsum("xyxk->xyk", matrix)[...] = self.a
-        np.einsum("xyky->yxk", matrix)[...] += self.b
-        matrix = matrix.reshape(self.weights.size, -1)
-        np.einsum("ii->i", matrix)[...] += self.extra.ravel()
-        matrix /= self.diagonal.reshape(-1, 1)
-        if self.mean.any():
-            matrix[self.live[:, 0]] += self.mean
-        return scipy.linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
-
-    def _iterate(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+    def _gmres(self, right: np.ndarray, tolerance: float) -> np.ndarray:
         # Stacking the columns leaves the spectrum as it is, so one run serves them all.
         def product(flat: np.ndarray) -> np.ndarray:
-            z = self._precondition(flat.reshape(right.shape))
-            total = by_row(self.a, z) + by_column(self.b, z) + self.extra.reshape(-1, 1) * z
-            return (total / self.diagonal.reshape(-1, 1) + self.live * (self.mean @ z)).ravel()
+            return self._preconditioned(flat.reshape(right.shape)).ravel()
 
         lengths = np.maximum(np.abs(right).max(axis=0), 1e-300)
         operator = LinearOperator((right.size,) * 2, product, dtype=float)
@@ -105,32 +180,53 @@ class CellSystem:
         return self._precondition(found.reshape(right.shape)) * lengths
 
     @cached_property
+    def _factors(self) -> tuple[Any, Any]:
+        assert isinstance(self.a, Blocks) and isinstance(self.b, Blocks)
+        xs, ys = map(np.arange, self.weights.shape)
+        cells, every = np.arange(self.weights.size), slice(None)
+        matrix = self.xp.zeros(2 * self.weights.shape)
+        matrix = added_at(matrix, (xs, every, xs), self.a.matrices)
+        matrix = added_at(matrix, (every, ys, every, ys), self.b.matrices)
+        matrix = added_at(matrix.reshape(len(cells), -1), (cells, cells), self.extra.ravel())
+        matrix /= self.diagonal.reshape(-1, 1)
+        if self.mean is not None:
+            matrix += self.live * self.mean
+        return self._linalg.lu_factor(matrix, overwrite_a=True, check_finite=False)
+
+    def _preconditioned(self, z: Any) -> Any:
+        """The product with the rescaled matrix, after the preconditioner."""
+        z = self._precondition(z)
+        total = self.by_row(z) + self.by_column(z) + self.extra.reshape(-1, 1) * z
+        return (total + self.gauge(z)) / self.diagonal.reshape(-1, 1)
+
+    @cached_property
     def _nearest_logit(self) -> tuple:
-        u_x, v_x = _rank_one(self.a, self.weights)
-        u_y, v_y = (table.T for table in _rank_one(self.b, self.weights.T))
+        xp, (x_diagonal, y_diagonal) = self.xp, self._diagonals
+        u_x, v_x = _rank_one(x_diagonal - self.a.row_sums(), self.weights)
+        u_y, v_y = (table.T for table in _rank_one(y_diagonal - self.b.row_sums(), self.weights.T))
         # The margin keeps this invertible, and its rounding small, where H is nearly singular.
         diagonal = (1 + 1e-4) * self.diagonal + u_x * v_x + u_y * v_y
         u_x, u_y = u_x / diagonal, u_y / diagonal
-        links = np.block(
+        links = xp.block(
             [
-                [np.diag((v_x * u_x).sum(axis=1)), v_x * u_y],
-                [(v_y * u_x).T, np.diag((v_y * u_y).sum(axis=0))],
+                [xp.diag((v_x * u_x).sum(axis=1)), v_x * u_y],
+                [(v_y * u_x).T, xp.diag((v_y * u_y).sum(axis=0))],
             ]
         )
-        factors = scipy.linalg.lu_factor(np.eye(len(links)) - links, check_finite=False)
+        factors = self._linalg.lu_factor(xp.eye(len(links)) - links, check_finite=False)
         return (self.diagonal / diagonal)[..., None], u_x, v_x, u_y, v_y, factors
 
-    def _precondition(self, right: np.ndarray) -> np.ndarray:
-        shrink, u_x, v_x, u_y, v_y, factors = self._nearest_logit
+    def _precondition(self, right: Any) -> Any:
+        xp, (shrink, u_x, v_x, u_y, v_y, factors) = self.xp, self._nearest_logit
         z = shrink * right.reshape(*self.weights.shape, -1)
-        sums = np.vstack([np.einsum("xy,xym->xm", v_x, z), np.einsum("xy,xym->ym", v_y, z)])
-        levels = scipy.linalg.lu_solve(factors, sums, check_finite=False)
+        sums = xp.vstack([xp.einsum("xy,xym->xm", v_x, z), xp.einsum("xy,xym->ym", v_y, z)])
+        levels = self._linalg.lu_solve(factors, sums, check_finite=False)
         z += u_x[..., None] * levels[: len(z), None] + u_y[..., None] * levels[len(z) :]
         return z.reshape(right.shape)
 
 
-def _rank_one(blocks: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(u, v) by type such that -u vᵀ has the blocks' row sums off the diagonal."""
-    v = weights / np.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
-    rivals = np.maximum(np.einsum("xyy->xy", blocks) - blocks.sum(axis=2), 0)
-    return rivals / np.maximum(1 - v, 1e-6), v
+def _rank_one(rivalry: Any, weights: Any) -> tuple[Any, Any]:
+    """(u, v) by type such that the rows of u vᵀ sum to `rivalry` off the diagonal."""
+    xp = namespace(weights)
+    v = weights / xp.maximum(weights.sum(axis=1, keepdims=True), 1e-300)
+    return xp.maximum(rivalry, 0) / xp.maximum(1 - v, 1e-6), v

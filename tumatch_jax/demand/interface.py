@@ -96,6 +96,7 @@ class Revealed(NamedTuple):
     slopes: np.ndarray  # (own, partners, options) their derivatives in log counts, singles first
     shock_slopes: np.ndarray  # (own, partners, P)
     noise: np.ndarray  # (own, partners, R)
+    run: int  # types in a group, as in `Noise`
 
 
 class Economy(ABC):

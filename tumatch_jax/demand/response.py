@@ -17,7 +17,7 @@ import numpy as np
 
 from ..model.matching import Matching
 from ..support import memory
-from .cell_system import CellSystem, by_column, by_row
+from .cell_system import Blocks, CellSystem
 
 
 class Shifts(NamedTuple):
@@ -78,7 +78,7 @@ class Response:
         self, matching: Matching, a: np.ndarray, b: np.ndarray, weights: np.ndarray | None = None
     ) -> None:
         self.matching, self.shape = matching, matching.couples.shape
-        self.a, self.b = np.ascontiguousarray(a), np.ascontiguousarray(b)
+        x, y = (Blocks(np.ascontiguousarray(side)) for side in (a, b))
         couples = matching.couples
         self.weights = (couples if weights is None else weights).reshape(-1, 1)
         # Couples per unit of weight. It stays 1 where a large market's couples underflow.
@@ -86,9 +86,7 @@ class Response:
         if weights is not None:
             self.fill = self.relative(couples.reshape(-1, 1))
         self._latest = (np.empty(0),) * 2
-        self._system = CellSystem(
-            self.a, self.b, self.weights.reshape(self.shape), matching.has_singles
-        )
+        self._system = CellSystem(x, y, self.weights.reshape(self.shape), matching.has_singles)
         self._per_x, self._per_y = (
             1 / np.where(k > 0, k, np.inf) for k in (matching.n, matching.m)
         )
@@ -100,11 +98,11 @@ class Response:
     def x_gains(self, change: np.ndarray | None = None, shifts: Shifts | None = None) -> np.ndarray:
         """(cells, M) δU for changes δΦ, shifts, or both."""
         if shifts is not None:
-            push = 0 if change is None else by_column(self.b, change)
+            push = 0 if change is None else self._system.by_column(change)
             return self._system.solve(push + shifts.y - shifts.x)
         # A basis comes twice in a row: as a change in surplus, then as moments.
         if change is not None and change is not self._latest[0]:
-            self._latest = change, self._system.solve(by_column(self.b, change))
+            self._latest = change, self._system.solve(self._system.by_column(change))
         return self._latest[1]
 
     def propagate(
@@ -112,7 +110,7 @@ class Response:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Relative δμ (cells, M) and δ(mean utility) (X + Y, M) for changes δΦ, shifts, or both."""
         u = self.x_gains(change, shifts)
-        couples = by_row(self.a, u)
+        couples = self._system.by_row(u)
         gains = np.vstack(self._type_means(u, -u if change is None else change - u))
         return (couples, gains) if shifts is None else (couples + shifts.x, gains + shifts.utility)
 

@@ -104,12 +104,10 @@ def _regression(market: Fitted, values: np.ndarray) -> _Regression:
     free = np.hstack(
         [type_effects(data), by_count[:, np.isin(xs * len(data.m) + ys, market.hidden)]]
     )
-    noise = [
-        (np.eye(len(side.noise))[own, :, None] * side.noise[own, partner, None]).reshape(
-            len(xs), -1
-        )
-        for side, own, partner in ((x, xs, ys), (y, ys, xs))
-    ]
+    noise = []
+    for side, own, partner in ((x, xs, ys), (y, ys, xs)):
+        groups = np.eye(-(-len(side.noise) // side.run))[own // side.run]
+        noise.append((groups[..., None] * side.noise[own, partner, None]).reshape(len(xs), -1))
     basis, slopes = (
         sample.basis[data.couples.ravel() > 0],
         x.shock_slopes[xs, ys] + y.shock_slopes[ys, xs],

@@ -15,13 +15,16 @@ from ..model.shocks import Logit, NestedLogit, Shocks
 from ..model.shocks.free import substitute
 from ..support import inputs
 from ..support.errors import InputError, SolveError
+from .clearing import Clearing, clear
 from .gumbel.demand import GumbelDemand
-from .newton import Clearing, LargeMarket, inverse_slopes, invert
-from .side import Choices, SideDemand
+from .inverse import inverse_slopes, invert
+from .newton import Market
+from .side import ON_THE_HOST, REPLICATES, Choices, SideDemand
 
 _NOISY = 0.1  # the share of the variance under which integration is kept by default
 _MOST_POINTS = 2**27  # times cells and options, for one pass: some seconds
-_NUDGE = 1e-4
+_INDEPENDENT = (REPLICATES / (REPLICATES - 1)) ** 0.5  # the replicates' errors sum to zero
+_GROUPS = 8  # of a side's types, whose noise is measured together once they are over 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,8 +83,12 @@ class LargeEconomy(Economy):
         self.blank = labelled_matching(
             data.couples, data.x_singles, data.y_singles, *labels, data.has_singles
         )
+        closed_forms = [isinstance(side, Logit | NestedLogit) for side in pair]
+        self.on_device = data.couples.size > ON_THE_HOST and not all(closed_forms)
         x, y = (
-            _side_demand(pair[k], own, partners, (seed, k), points, bool(self.parameters))
+            GumbelDemand(pair[k], own, partners)
+            if closed_forms[k] and not self.on_device
+            else _integrated(pair[k], own, partners, (seed, k), points, bool(self.parameters))
             for k, (own, partners) in enumerate((labels, labels[::-1]))
         )
         self.sides = x, y
@@ -108,13 +115,21 @@ class LargeEconomy(Economy):
         m: np.ndarray,
         values: np.ndarray,
         start: State | Guess | None = None,
+        with_error: bool = False,
     ) -> "LargeState":
         require_blocks(surplus.shape)
-        market = LargeMarket(self.sides_at(values), surplus, n, m, self.data.has_singles)
+        sides, market = self.sides_at(values), self.market(surplus, n, m, values)
         transfers = None if start is None else start.transfers
         if isinstance(start, LargeState):
             transfers = start.predicted_transfers(market.surplus, values)
-        return LargeState(self, market, market.clear(transfers, self.tick), values)
+        point = clear(market, sides, transfers, self.tick, self.on_device, with_error)
+        return LargeState(self, market, sides, point, values)
+
+    def market(
+        self, surplus: np.ndarray, n: np.ndarray, m: np.ndarray, values: np.ndarray
+    ) -> Market:
+        (x, y), surplus = self.sides_at(values), np.where(np.outer(n > 0, m > 0), surplus, -np.inf)
+        return Market.of(surplus, n, m, (x.scale, y.scale), self.data.has_singles)
 
     def guess(self, values: np.ndarray) -> Guess:
         u, v = (
@@ -133,57 +148,50 @@ class LargeEconomy(Economy):
         ):
             inverse = inverse_slopes(side, utilities, logs)
             slopes = inverse[:, 1:] - data.has_singles * inverse[:, :1]
-            noise = _departures(side, utilities, side.choices(utilities)).log_shares
+            noise = _INDEPENDENT * side.errors(utilities).log_shares
             by_shocks, by_noise = -slopes @ moved.log_shares, -slopes @ noise.swapaxes(1, 2)
-            found.append(Revealed(over_single(utilities), slopes, by_shocks, by_noise))
+            run = _run(side)
+            found.append(Revealed(over_single(utilities), slopes, by_shocks, by_noise, run))
         return found[0], found[1]
 
     def choice_slopes(
         self, utilities: tuple[np.ndarray, np.ndarray], values: np.ndarray
     ) -> list[Choices]:
         """Each side's choices differentiated in the shock parameters, on a last axis."""
-        count = len(values)
-        result = [
-            Choices(np.zeros((*u.shape, count)), np.zeros((len(u), count))) for u in utilities
-        ]
-        for k, parameter in enumerate(self.parameters):
-            room = values[k] - parameter.lower, parameter.upper - values[k]
-            size = max(abs(values[k]), abs(parameter.start) / 10) or 0.1
-            if parameter.start == 0:
-                size = max(size, 1e-2)
-            step = _NUDGE * min(size, sum(room))
-            # Second-order differences, one-sided beside a bound.
-            stencil = {1: 0.5, -1: -0.5} if min(room) >= step else {0: -1.5, 1: 2.0, 2: -0.5}
-            step = step if room[1] >= 2 * step else -step
-            for offset, weight in stencil.items():
-                sides = self.sides_at(values + offset * step * np.eye(count)[k])
-                for slopes, side, table in zip(result, sides, utilities, strict=True):
-                    for slope, part in zip(slopes, side.choices(table), strict=True):
-                        slope[..., k] += weight / step * np.where(np.isneginf(part), 0, part)
-        return result
+        if not len(values):
+            return [Choices(np.zeros((*u.shape, 0)), np.zeros((len(u), 0))) for u in utilities]
+        # Just inside the bounds: on them, the root of a variance of 0 would have no derivative.
+        lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).T
+        margin = 1e-9 * np.minimum(np.where(self.starting_values, abs(self.starting_values), 1), 1)
+        inside = np.clip(values, lower + margin, upper - margin)
+        pairs = zip(self.sides_at(values), utilities, strict=True)
+        return [side.shock_slopes(table, self.parameters, inside) for side, table in pairs]
 
 
 class LargeState(State):
     resolution = 1e-12
 
     def __init__(
-        self, economy: LargeEconomy, market: LargeMarket, point: Clearing, values: np.ndarray
+        self,
+        economy: LargeEconomy,
+        market: Market,
+        sides: tuple[SideDemand, SideDemand],
+        point: Clearing,
+        values: np.ndarray,
     ) -> None:
         self.economy, self.market, self.point, self.values = economy, market, point, values
-        self.surplus, self.transfers = market.surplus, point.transfers
-        self.people = np.concatenate(market.people)
+        self.sides, self.surplus, self.transfers = sides, market.surplus, point.transfers
+        self.people = np.append(market.n, market.m)
         self.matching = with_counts(economy.blank, np.exp(self.log_counts))
         self.value = float(self.people @ np.nan_to_num(self.utility))
         self.gap = float(np.abs(point.excess).max())
-        self.history = [{"phase": "newton", "steps": market.steps}]
+        self.history = [{"phase": "newton", "steps": point.steps}]
 
     @cached_property
     def log_counts(self) -> np.ndarray:
         shares = np.concatenate([side.log_shares[:, 0] for side in self.point.choices])
-        singles = np.where(
-            self.people > 0, shares + np.concatenate(self.market.log_people), -np.inf
-        )
-        return np.append(self.point.log_couples, singles)
+        with np.errstate(divide="ignore"):
+            return np.append(self.point.log_couples, shares + np.log(self.people))
 
     @property
     def utility(self) -> np.ndarray:
@@ -192,11 +200,12 @@ class LargeState(State):
 
     @property
     def scale(self) -> float:
-        return self.market.scale
+        return float(self.market.scale)
 
     @cached_property
     def response(self) -> Response:
-        return Response(self.matching, *self.market.slopes(self.point))
+        pairs = zip(self.sides, self.point.utilities, strict=True)
+        return Response(self.matching, *(side.slopes(table)[:, 1:, 1:] for side, table in pairs))
 
     @cached_property
     def shock_slopes(self) -> Shifts:
@@ -210,13 +219,13 @@ class LargeState(State):
 
     @cached_property
     def noise(self) -> Noise:
-        x, y = map(_departures, self.market.sides, self.point.utilities, self.point.choices)
-        couples = self.matching.couples
+        (x, y), couples = self.point.errors, _INDEPENDENT * self.matching.couples
         return Noise(
             x.log_shares[..., 1:] * couples[:, None],
             y.log_shares[..., 1:] * couples.T[:, None],
-            x.utility,
-            y.utility,
+            _INDEPENDENT * x.utility,
+            _INDEPENDENT * y.utility,
+            (_run(self.sides[0]), _run(self.sides[1])),
         )
 
     def predicted_transfers(self, surplus: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -230,29 +239,18 @@ class LargeState(State):
         return self.transfers + change / 2 - gains.reshape(change.shape)
 
 
-def _side_demand(
+def _integrated(
     shocks: Shocks, own: Any, partners: Any, stream: tuple[int, int], points: int | None, free: bool
 ) -> SideDemand:
-    if isinstance(shocks, Logit | NestedLogit):
-        return GumbelDemand(shocks, own, partners)
     from .integration import integrated_demand  # the closed forms need not wait for it
 
     return integrated_demand(shocks, own, partners, stream=stream, points=points, free=free)
 
 
-def _departures(side: SideDemand, utilities: np.ndarray, mean: Choices) -> Choices:
-    """(own, R, ...) how each replicate departs from the mean, relative, as an error of the mean."""
-    parts = side.replicates(utilities)
-    if parts is None:
-        return Choices(
-            np.zeros((len(utilities), 0, utilities.shape[1])), np.zeros((len(utilities), 0))
-        )
-    is_open, count = np.isfinite(mean.log_shares), len(parts.utility)
-    logs = np.subtract(parts[0], mean[0], out=np.zeros(parts[0].shape), where=is_open)
-    factor = (count * (count - 1)) ** -0.5
-    return Choices(
-        factor * np.expm1(logs).swapaxes(0, 1), factor * (parts.utility - mean.utility).T
-    )
+def _run(side: SideDemand) -> int:
+    """How many consecutive types make a group of `Noise`. Each direction costs a linear solve."""
+    sets = -(-len(side.scale) // side.sharing)
+    return side.sharing * (-(-sets // _GROUPS) if sets > 32 else 1)
 
 
 def log_shares(data: Matching) -> list[np.ndarray]:

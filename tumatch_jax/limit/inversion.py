@@ -9,7 +9,7 @@ from ..support import inputs
 from ..support.threads import one_blas_thread
 from .economy import Large, log_shares, over_single
 from .gumbel.family import STANDARD
-from .newton import invert
+from .inverse import invert
 
 
 @one_blas_thread

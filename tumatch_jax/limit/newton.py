@@ -1,4 +1,4 @@
-"""The equilibrium of a large market under any demand, and the inverse of one side's demand.
+"""The steps that find the equilibrium of a large market, under any demand.
 
 The transfers T solve, cell by cell,
 
@@ -7,159 +7,143 @@ The transfers T solve, cell by cell,
 Partner types are substitutes, so raising each transfer with its excess demand converges from
 anywhere. We take implicit steps along that flow, as long as the linearisation allows; near the
 solution they are Newton's. From a cold start the surplus begins as small as the shocks, and grows.
+
+A step is a pure function of arrays, from the two sides' demands at one table of utilities to the
+next table. `clearing.py` repeats it from Python, and `pure.py` in a loop that JAX traces.
 """
 
-from collections.abc import Callable
+import dataclasses
 from typing import Any, NamedTuple
 
-import numpy as np
+import jax
 
-from ..demand.cell_system import CellSystem
-from ..support.errors import SolveError
-from .side import Choices, SideDemand
+from ..demand.cell_system import Blocks, CellSystem
+from ..support.arrays import either, namespace
+from .side import Choices, Demand
 
 _TOLERANCE = 1e-12  # of the residual, relative to the size of its terms
-_STEPS = 300
 _HARMLESS = 1e-2  # a residual that the next step removes; refusing it would crawl along valleys
-_SAME_SLOPES = 1e-5  # below this residual the last derivatives serve again
 _COOLING = 3.0
 
 
-class Clearing(NamedTuple):
-    """What both sides choose at some transfers. Pairs are (x side, y side)."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Market:
+    """NumPy or JAX arrays. Cells are closed at a surplus of -inf, and towards types of nobody."""
 
-    transfers: np.ndarray  # (X, Y) 0 in closed cells
-    utilities: tuple[np.ndarray, np.ndarray]  # (X, Y + 1) and (Y, X + 1)
-    choices: tuple[Choices, Choices]
-    excess: np.ndarray  # (X, Y) log of the x side's demand over the y side's
-    log_couples: np.ndarray  # (X, Y) the mean of the two logs
+    surplus: Any  # (X, Y)
+    n: Any
+    m: Any
+    scale: Any  # () about the standard deviation of a shock
+    finest: Any  # () the same for the type with the smallest
+    singles: bool = dataclasses.field(metadata={"static": True})
 
+    @classmethod
+    def of(cls, surplus: Any, n: Any, m: Any, scales: tuple[Any, Any], singles: bool) -> "Market":
+        xp, (x, y) = namespace(surplus, *scales), scales
+        finest = xp.minimum(x.min(), y.min())
+        return cls(surplus, n, m, (x.mean() + y.mean()) / 2, finest, singles)
 
-class LargeMarket:
-    """Two sides and a surplus, which is closed towards types that have nobody."""
+    @property
+    def open(self) -> Any:
+        return (self.surplus != -float("inf")) & (self.n > 0)[:, None] & (self.m > 0)
 
-    def __init__(
-        self,
-        sides: tuple[SideDemand, SideDemand],
-        surplus: np.ndarray,
-        n: np.ndarray,
-        m: np.ndarray,
-        singles: bool,
-    ) -> None:
-        self.sides, self.people, self.singles = sides, (n, m), singles
-        self.surplus = np.where(np.outer(n > 0, m > 0), surplus, -np.inf)
-        self.open = np.isfinite(self.surplus)
-        self.log_people = [np.log(np.where(k > 0, k, 1)) for k in self.people]
-        self.scale = float(np.mean([side.scale.mean() for side in sides]))
-        self.steps = 0
-
-    def at(self, transfers: np.ndarray, heat: float = 1.0) -> Clearing:
-        """Demand at these transfers, if the shocks were `heat` times as large."""
-        half = self.surplus / 2
+    def utilities(self, transfers: Any, heat: Any = 1.0) -> tuple[Any, Any]:
+        """(X, Y + 1) and (Y, X + 1), as if the shocks were `heat` times as large."""
+        xp, is_open = namespace(self.surplus), self.open
+        # Closed cells take finite stand-ins, or their infinities would reach the derivatives.
+        half = xp.where(is_open, self.surplus / 2, 0)
         x, y = (
-            # A type with nobody in it stays single, so that every row has an open option.
-            np.column_stack([np.where(self.singles | (people == 0), 0, -np.inf), table / heat])
-            for people, table in zip(
-                self.people, (half - transfers, (half + transfers).T), strict=True
-            )
+            xp.where(is_open, table / heat, -xp.inf)
+            for table in (half - transfers, half + transfers)
         )
-        choices = self.sides[0].choices(x), self.sides[1].choices(y)
+        # A type with nobody in it stays single, so that every row has an open option.
+        x_single, y_single = (
+            xp.where(self.singles | (people == 0), 0, -xp.inf) for people in (self.n, self.m)
+        )
+        return xp.column_stack([x_single, x]), xp.column_stack([y_single, y.T])
+
+    def excess(self, x: Choices, y: Choices) -> tuple[Any, Any]:
+        """(X, Y) the log of the x side's demand over the y side's, and the mean of the two logs."""
+        xp, is_open = namespace(self.surplus), self.open
         x_logs, y_logs = (
-            side.log_shares[:, 1:] + logs[:, None]
-            for side, logs in zip(choices, self.log_people, strict=True)
+            side.log_shares[:, 1:] + xp.log(xp.where(people > 0, people, 1))[:, None]
+            for side, people in ((x, self.n), (y, self.m))
         )
-        excess = np.subtract(x_logs, y_logs.T, out=np.zeros(half.shape), where=self.open)
-        return Clearing(transfers, (x, y), choices, excess, (x_logs + y_logs.T) / 2)
+        x_logs, y_logs = xp.where(is_open, x_logs, 0), xp.where(is_open, y_logs.T, 0)
+        return x_logs - y_logs, xp.where(is_open, (x_logs + y_logs) / 2, -xp.inf)
 
-    def slopes(self, point: Clearing) -> tuple[np.ndarray, np.ndarray]:
-        """Each side's derivatives of log demand for partners."""
-        a, b = (
-            np.ascontiguousarray(side.slopes(utilities)[:, 1:, 1:])
-            for side, utilities in zip(self.sides, point.utilities, strict=True)
-        )
-        return a, b
 
-    def clear(self, start: np.ndarray | None, tick: Callable[[], Any]) -> Clearing:
-        """The equilibrium, from transfers near it if there are any. Each step calls `tick`."""
-        if start is not None:
-            try:
-                return self._newton(np.where(self.open, start, 0), 1.0, 0, _STEPS // 5, tick)
-            except SolveError:
-                pass  # too far to be of use
-        best = np.append(self.surplus.max(axis=1), self.surplus.max(axis=0))
-        gain = np.abs(best[best > (0 if self.singles else -np.inf)]).max(initial=0)
-        heat, transfers = gain / (8 * self.scale), np.zeros(self.surplus.shape)
-        while heat > 1:
-            transfers = self._newton(transfers, heat, _HARMLESS, _STEPS, tick).transfers
-            heat /= _COOLING
-        return self._newton(transfers, 1.0, 0, _STEPS, tick)
+class Search(NamedTuple):
+    """The last point that was accepted, and the step from it that is being tried."""
 
-    def _newton(
-        self, transfers: np.ndarray, heat: float, enough: float, most: int, tick: Callable[[], Any]
-    ) -> Clearing:
-        point, reach, system, slopes = self.at(transfers, heat), 8 * self.scale, None, None
-        sizes = np.abs(np.where(self.open, self.surplus, 0)) / heat
-        finest = min(side.scale.min() for side in self.sides)
-        for _ in range(most):
-            error = np.abs(point.excess).max()
-            terms = 1 + np.abs(np.where(self.open, point.log_couples, 0)) + sizes / finest
-            if (np.abs(point.excess) <= enough + _TOLERANCE * terms).all():
-                return point
-            if not np.isfinite(error):
-                break
-            self.steps += 1
-            tick()
-            if system is None or error > _SAME_SLOPES:
-                slopes = slopes or self.slopes(point)
-                # This damping bounds every cell's step by `reach`.
-                damping = (np.abs(point.excess) + 1e-3 * error) / reach
-                system = CellSystem(*slopes, np.exp(point.log_couples), self.singles, damping)
-            step = system.solve(point.excess.reshape(-1, 1), 1e-6).reshape(sizes.shape)
-            trial = self.at(point.transfers + heat * step, heat)
-            surprise = np.abs(trial.excess - damping * step).max()
-            allowed, length = max(error / 2, _HARMLESS), min(np.abs(step).max(), reach)
-            if surprise <= allowed:
-                reach = max(reach, (3 if surprise <= allowed / 4 else 1) * length)
-                system = system if np.abs(trial.excess).max() < error / 100 else None
-                point, slopes = trial, None
-            else:
-                reach, system = length / 2, None
-        raise SolveError(
-            f"the large market's equilibrium did not converge in {self.steps} steps; if the shocks "
-            "are negligible beside the surplus, raise their scale or use tm.solve"
+    transfers: Any  # (X, Y)
+    excess: Any  # (X, Y) there; NaN until the first trial at this heat
+    step: Any  # (X, Y) in units of the heat
+    relief: Any  # (X, Y) how far the step should lower the excess
+    heat: Any
+    reach: Any  # about the longest step to take
+    is_solved: Any
+    is_lost: Any  # whether demand was not finite where there is no step to take back
+
+    def utilities(self, market: Market) -> tuple[Any, Any]:
+        """Where demand is wanted next; at the end, the equilibrium's."""
+        return market.utilities(self.transfers + self.heat * self.step, self.heat)
+
+
+def begin(market: Market, transfers: Any = None) -> Search:
+    """From transfers near the equilibrium, or else from afar."""
+    xp, is_open = namespace(market.surplus), market.open
+    zero, heat = xp.zeros(is_open.shape), xp.ones(())
+    if transfers is None:
+        table = xp.where(is_open, market.surplus, -xp.inf)
+        best = xp.append(table.max(axis=1), table.max(axis=0))
+        gain = xp.abs(xp.where(best > (0 if market.singles else -xp.inf), best, 0)).max()
+        heat = xp.maximum(gain / (8 * market.scale), heat)
+    transfers, no = zero if transfers is None else xp.where(is_open, transfers, 0), heat < 0
+    return Search(transfers, zero + xp.nan, zero, zero, heat, 8 * market.scale, no, no)
+
+
+def advance(market: Market, search: Search, x: Demand, y: Demand) -> Search:
+    """Judge the trial by the two sides' demands there, and choose the next."""
+    xp = namespace(market.surplus)
+    excess, log_couples = market.excess(x.choices, y.choices)
+    error, before = xp.abs(excess).max(), xp.abs(search.excess).max()
+    surprise = xp.abs(excess - search.excess + search.relief).max()
+    surprise /= xp.maximum(before / 2, _HARMLESS)
+    length, is_first = xp.minimum(xp.abs(search.step).max(), search.reach), xp.isnan(before)
+
+    def shortened() -> Search:
+        return search._replace(
+            step=search.step / 2, relief=search.relief / 2, reach=length / 2, is_lost=is_first
         )
 
+    def accepted() -> Search:
+        transfers, zero = search.transfers + search.heat * search.step, xp.zeros(excess.shape)
+        reach = xp.maximum(search.reach, xp.where(surprise <= 0.25, 3, 1) * length)
+        terms = xp.abs(log_couples) + xp.abs(market.surplus) / market.finest
+        is_met = (xp.abs(excess) <= _TOLERANCE * (1 + xp.where(market.open, terms, 0))).all()
+        is_cold = search.heat <= 1
+        here = search._replace(transfers=transfers, excess=excess, step=zero, relief=zero)
 
-def inverse_slopes(side: SideDemand, utilities: np.ndarray, log_shares: np.ndarray) -> np.ndarray:
-    """(own, options, options) ∂ utility / ∂ log count, for utilities whose level is pinned."""
-    closed = np.isneginf(log_shares)
-    level = (np.exp(log_shares) / side.scale[:, None])[:, None] * ~closed[..., None]
-    return np.linalg.inv(
-        side.slopes(utilities) + level + closed[..., None] * np.eye(closed.shape[1])
-    )
+        def cooled() -> Search:
+            heat = xp.maximum(search.heat / _COOLING, 1)
+            return here._replace(
+                excess=zero + xp.nan, heat=heat, reach=8 * market.scale, is_solved=is_cold
+            )
 
+        def onwards() -> Search:
+            # This damping bounds every cell's step by `reach`.
+            damping = (xp.abs(excess) + 1e-3 * error) / reach
+            system = CellSystem(x.slopes, y.slopes, xp.exp(log_couples), market.singles, damping)
+            tolerance = 1e-6
+            if not isinstance(x.slopes, Blocks) or not isinstance(y.slopes, Blocks):
+                # A product costs half as much as demand itself, so solve only as far as is of use.
+                tolerance = xp.minimum(xp.maximum(error / 10, _TOLERANCE / error), 0.03)
+            step, rest = system.approach(excess.reshape(-1, 1), tolerance)
+            step, rest = step.reshape(excess.shape), rest.reshape(excess.shape)
+            return here._replace(step=step, relief=excess - rest - damping * step, reach=reach)
 
-def invert(side: SideDemand, log_shares: np.ndarray) -> np.ndarray:
-    """(own, options) utilities that give these shares, by Newton's method type by type."""
-    is_open = np.isfinite(log_shares)
+        return either(xp.where(is_cold, is_met, error <= _HARMLESS), cooled, onwards)
 
-    def shortfall(utilities: np.ndarray) -> np.ndarray:
-        given = side.choices(utilities).log_shares
-        return np.subtract(log_shares, given, out=np.zeros(given.shape), where=is_open)
-
-    utilities = np.where(is_open, side.guess(log_shares), -np.inf)
-    residual, pace = shortfall(utilities), np.ones((len(utilities), 1))
-    for _ in range(_STEPS):
-        errors = np.linalg.norm(residual, axis=1, keepdims=True)
-        if errors.max() <= 1e-10:
-            return utilities
-        step = (inverse_slopes(side, utilities, log_shares) @ residual[..., None])[..., 0]
-        trial = utilities + pace * step
-        after = shortfall(trial)
-        better = np.linalg.norm(after, axis=1, keepdims=True) < np.maximum(errors, 1e-11)
-        utilities, residual = np.where(better, trial, utilities), np.where(better, after, residual)
-        pace = np.where(better, np.minimum(2 * pace, 1), pace / 2)
-    raise SolveError(
-        "no utilities were found that give the data's shares; the shocks may be nearly singular, "
-        "so add an independent part to them, or use tm.invert"
-    )
+    return either(xp.isfinite(error) & (is_first | (surprise <= 1)), accepted, shortened)

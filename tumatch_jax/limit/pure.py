@@ -1,30 +1,30 @@
 """The large-market equilibrium under any shocks, as a pure function of JAX arrays.
 
-The transfers equate the logs of the two sides' demands, cell by cell. They are found by the damped
-steps of `newton.py`, with a dense matrix, and differentiated by the implicit function theorem.
+The transfers equate the logs of the two sides' demands, cell by cell. They are found by the steps of
+`newton.py`, and differentiated by the implicit function theorem.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pandas as pd
-from jax.scipy.linalg import lu_factor, lu_solve
 
+from ..demand.cell_system import ALWAYS_DENSE, CellSystem
+from ..demand.response import require_blocks
 from ..model.shocks import Logit, NestedLogit, ShocksLike, both_sides
 from ..model.shocks.base import terms_of
 from ..model.shocks.free import free_parameters
+from ..model.shocks.readers import traced_reader
 from ..model.shocks.terms import Nesting
-from ..support import inputs, memory
+from ..support import inputs
 from ..support.errors import InputError
 from .gumbel import pure as closed_form
 from .gumbel.pure import Solution, _floats
-from .integration.integral import Answer, Integral, answers
-from .integration.tracing import traced_integral, traced_reader
-
-_HARMLESS = 1e-2  # a residual that the next step removes
-_TOLERANCE = 1e-11
+from .integration.integral import Form, Integral, traced_demand
+from .integration.tracing import traced_integral
+from .newton import Market, Search, advance, begin
+from .side import Demand
 
 
 def equilibrium(
@@ -79,8 +79,7 @@ def equilibrium(
         return closed_form.equilibrium(
             surplus, n, m, **arguments, singles=singles, max_steps=max_steps
         )
-    cure = "use tm.large.solve, which forms no dense matrix"
-    memory.require(40 * surplus.size**2, f"the derivatives of {surplus.size:,} cells", cure, True)
+    require_blocks(surplus.shape)
     if surplus.dtype != jnp.float64:
         raise InputError(
             "shocks other than tm.Logit and tm.NestedLogit are integrated in float64, which JAX "
@@ -96,8 +95,7 @@ def equilibrium(
         # Sides that differ by rounding are made equal; any more and there is no equilibrium.
         usable &= jnp.abs(n.sum() / m.sum() - 1) <= 1e-10
         m = m * n.sum() / m.sum()
-    market = _Market(surplus, n, m, x, y, jnp.array(0.0 if singles else -np.inf))
-    return _solution(market, usable, max_steps)
+    return _solution(surplus, n, m, (x, y), usable, bool(singles), max_steps)
 
 
 def _logit_arguments(term: Any, side: str, n_own: int) -> dict[str, Any]:
@@ -108,164 +106,81 @@ def _logit_arguments(term: Any, side: str, n_own: int) -> dict[str, Any]:
     return arguments
 
 
-class _Market(NamedTuple):
-    surplus: jax.Array
-    n: jax.Array
-    m: jax.Array
-    x: Integral
-    y: Integral
-    single: jax.Array  # the utility of staying single: 0, or -inf if nobody may
-
-    @property
-    def open(self) -> jax.Array:
-        return (self.surplus != -jnp.inf) & (self.n > 0)[:, None] & (self.m > 0)
-
-    @property
-    def scale(self) -> jax.Array:
-        return (self.x.scale.mean() + self.y.scale.mean()) / 2
+def _demands(sides: tuple[Integral, Integral], utilities: Any, form: Form) -> tuple[Demand, Demand]:
+    return traced_demand(sides[0], utilities[0], form), traced_demand(sides[1], utilities[1], form)
 
 
-class _Clearing(NamedTuple):
-    excess: jax.Array  # (X, Y) log of the x side's demand over the y side's; 0 if closed
-    log_couples: jax.Array  # (X, Y)
-    x: Answer
-    y: Answer
+def _search(
+    market: Market, sides: tuple[Integral, Integral], form: Form, usable: jax.Array, max_steps: int
+) -> tuple[Search, jax.Array]:
+    """The last state, and the steps taken."""
+
+    def goes_on(state: tuple[Search, jax.Array]) -> jax.Array:
+        return usable & ~state[0].is_solved & ~state[0].is_lost & (state[1] < max_steps)
+
+    def step(state: tuple[Search, jax.Array]) -> tuple[Search, jax.Array]:
+        search, steps = state
+        return advance(market, search, *_demands(sides, search.utilities(market), form)), steps + 1
+
+    return jax.lax.while_loop(goes_on, step, (begin(market), jnp.array(0)))
 
 
-def _at(market: _Market, transfers: jax.Array, heat: Any, with_slopes: bool) -> _Clearing:
-    """Demand at these transfers, if the shocks were `heat` times as large."""
-    # Closed cells take finite stand-ins, or their infinities would reach the derivatives.
-    half = jnp.where(market.open, market.surplus / 2, 0)
-    sides, logs = [], []
-    for integral, people, table, is_open in (
-        (market.x, market.n, half - transfers, market.open),
-        (market.y, market.m, (half + transfers).T, market.open.T),
-    ):
-        single = jnp.where(people > 0, market.single, 0)  # so that every row has an open option
-        utilities = jnp.column_stack([single, jnp.where(is_open, table / heat, -jnp.inf)])
-        sides.append(answers(integral, utilities, with_slopes))
-        log_people = jnp.log(jnp.where(people > 0, people, 1))[:, None]
-        logs.append(jnp.where(is_open, sides[-1].log_shares[:, 1:] + log_people, 0))
-    log_couples = jnp.where(market.open, (logs[0] + logs[1].T) / 2, -jnp.inf)
-    return _Clearing(logs[0] - logs[1].T, log_couples, *sides)
-
-
-def _gauge(market: _Market, at: _Clearing) -> jax.Array:
-    """Without singles, the weights of a sum of transfers that is held still; else zeros."""
-    weights = jax.nn.softmax(at.log_couples.ravel()) / market.scale
-    return jnp.where(market.single == 0, 0, weights)
-
-
-def _factored(market: _Market, at: _Clearing, damping: Any) -> tuple[jax.Array, jax.Array]:
-    """The LU factors of minus the excess's derivative in the transfers."""
-    n_x, n_y = market.surplus.shape
-    x, y = (jnp.asarray(side.slopes)[:, 1:, 1:] for side in (at.x, at.y))
-    matrix = (
-        x[:, :, None] * np.eye(n_x)[:, None, :, None]
-        + y.swapaxes(0, 1)[..., None] * np.eye(n_y)[:, None]
-    ).reshape(n_x * n_y, -1)
-    diagonal = jnp.where(market.open, damping, 1).ravel()
-    return lu_factor(matrix + jnp.diag(diagonal) + jnp.outer(market.open, _gauge(market, at)))
-
-
-class _Search(NamedTuple):
-    transfers: jax.Array
-    at: _Clearing  # at these transfers, unless `is_stale`
-    is_stale: jax.Array
-    heat: jax.Array
-    reach: jax.Array  # the longest step to try
-    steps: jax.Array
-
-
-def _search(market: _Market, usable: jax.Array, max_steps: int) -> tuple[_Search, jax.Array]:
-    """The last state, and whether it is the equilibrium."""
-    sizes = jnp.abs(jnp.where(market.open, market.surplus, 0))
-    finest = jnp.minimum(market.x.scale.min(), market.y.scale.min())
-
-    def is_done(state: _Search) -> jax.Array:
-        terms = 1 + jnp.abs(jnp.where(market.open, state.at.log_couples, 0)) + sizes / finest
-        return ~state.is_stale & (jnp.abs(state.at.excess) <= _TOLERANCE * terms).all()
-
-    def goes_on(state: _Search) -> jax.Array:
-        is_sound = usable & jnp.isfinite(state.at.excess).all()
-        return is_sound & (state.steps < max_steps) & ~is_done(state)
-
-    def advance(state: _Search) -> _Search:
-        transfers, at, is_stale, heat, reach, steps = state
-        error = jnp.abs(at.excess).max()
-        damping = (jnp.abs(at.excess) + 1e-3 * error) / reach
-        step = lu_solve(_factored(market, at, damping), at.excess.ravel()).reshape(sizes.shape)
-        step = jnp.where(is_stale, 0, step)
-        trial = _at(market, transfers + heat * step, heat, True)
-        surprise = jnp.abs(trial.excess - damping * step).max() / jnp.maximum(error / 2, _HARMLESS)
-        length = jnp.minimum(jnp.abs(step).max(), reach)
-        accepted = is_stale | (surprise <= 1)
-        transfers, at, reach = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old),
-            (
-                transfers + heat * step,
-                trial,
-                jnp.maximum(reach, jnp.where(surprise < 0.25, 3, 1) * length),
-            ),
-            (transfers, at, length / 2),
-        )
-        cools = (heat > 1) & (jnp.abs(at.excess).max() <= _HARMLESS)
-        heat = jnp.where(cools, jnp.maximum(heat / 3, 1), heat)
-        return _Search(
-            transfers, at, cools, heat, jnp.where(cools, 8 * market.scale, reach), steps + 1
-        )
-
-    table = jnp.where(market.open, market.surplus, -jnp.inf)
-    best = jnp.maximum(jnp.append(table.max(axis=1), table.max(axis=0)), market.single)
-    gain = jnp.where(jnp.isfinite(best), jnp.abs(best), 0).max()
-    blank = jax.eval_shape(lambda: _at(market, sizes, 1.0, True))
-    start = _Search(
-        jnp.zeros_like(sizes),
-        jax.tree.map(jnp.zeros_like, blank),
-        jnp.array(True),
-        jnp.maximum(gain / (8 * market.scale), 1),
-        8 * market.scale,
-        jnp.array(0),
-    )
-    state = jax.lax.while_loop(goes_on, advance, start)
-    return state, is_done(state)
-
-
-@jax.jit(static_argnums=2)
-def _solution(market: _Market, usable: jax.Array, max_steps: int) -> Solution:
-    fixed = jax.lax.stop_gradient(market)
-    state, converged = _search(fixed, usable, max_steps)
-    factors, gauge = _factored(fixed, state.at, 0), _gauge(fixed, state.at)
+@jax.jit(static_argnums=(5, 6))
+def _solution(
+    surplus: jax.Array,
+    n: jax.Array,
+    m: jax.Array,
+    sides: tuple[Integral, Integral],
+    usable: jax.Array,
+    singles: bool,
+    max_steps: int,
+) -> Solution:
+    market = Market.of(surplus, n, m, (sides[0].scale[: len(n)], sides[1].scale[: len(m)]), singles)
+    form: Form = "blocks" if surplus.size <= ALWAYS_DENSE else "products"
+    fixed, fixed_sides = jax.lax.stop_gradient((market, sides))
+    search, steps = _search(fixed, fixed_sides, form, usable, max_steps)
+    x, y = _demands(fixed_sides, fixed.utilities(search.transfers), form)
+    couples = jnp.exp(fixed.excess(x.choices, y.choices)[1])
+    system = CellSystem(x.slopes, y.slopes, couples, singles)
+    system.prepare()
 
     def residual(flat: jax.Array) -> jax.Array:
-        transfers = flat.reshape(market.surplus.shape)
-        excess = _at(market, transfers, 1.0, False).excess
-        drift = gauge @ (flat - state.transfers.ravel())
-        return jnp.where(market.open, drift - excess, transfers).ravel()
+        x, y = _demands(sides, market.utilities(flat.reshape(surplus.shape)), None)
+        excess = market.excess(x.choices, y.choices)[0].reshape(-1, 1)
+        return system.gauge(flat - search.transfers.reshape(-1, 1)) - excess
 
     def tangent_solve(product: Any, vector: jax.Array) -> jax.Array:
-        solve, transposed = (lambda _, b, k=k: lu_solve(factors, b, k) for k in (0, 1))
-        return jax.lax.custom_linear_solve(product, vector, solve, transposed)
+        return jax.lax.custom_linear_solve(
+            product, vector, lambda _, b: system.solve(b), lambda _, b: system.solve_transposed(b)
+        )
 
-    root = jax.lax.custom_root(residual, state.transfers.ravel(), lambda _, x: x, tangent_solve)
-    transfers = root.reshape(market.surplus.shape)
-    at, n, m = _at(market, transfers, 1.0, False), market.n, market.m
-    converged &= jnp.isfinite(at.x.utility).all() & jnp.isfinite(at.y.utility).all()
+    root = jax.lax.custom_root(
+        residual, search.transfers.reshape(-1, 1), lambda _, found: found, tangent_solve
+    )
+    transfers = root.reshape(surplus.shape)
+    ours, theirs = (side.choices for side in _demands(sides, market.utilities(transfers), None))
+    log_couples = market.excess(ours, theirs)[1]
+    converged = (
+        search.is_solved & jnp.isfinite(ours.utility).all() & jnp.isfinite(theirs.utility).all()
+    )
     # Without singles only u + v is determined: give the two sides the same total.
-    lead = (n @ at.x.utility - m @ at.y.utility) / jnp.maximum(n.sum() + m.sum(), 1e-300)
-    shift = jnp.where(market.single == 0, 0, lead)
-    u, v = jnp.where(n > 0, at.x.utility - shift, 0), jnp.where(m > 0, at.y.utility + shift, 0)
+    shift = (
+        0
+        if singles
+        else (n @ ours.utility - m @ theirs.utility) / jnp.maximum((n.sum() + m.sum()), 1e-300)
+    )
+    u, v = jnp.where(n > 0, ours.utility - shift, 0), jnp.where(m > 0, theirs.utility + shift, 0)
     numbers = (
-        jnp.exp(at.log_couples),
-        n * jnp.exp(at.x.log_shares[:, 0]),
-        m * jnp.exp(at.y.log_shares[:, 0]),
-        at.log_couples,
+        jnp.exp(log_couples),
+        n * jnp.exp(ours.log_shares[:, 0]),
+        m * jnp.exp(theirs.log_shares[:, 0]),
+        log_couples,
         jnp.where(market.open, transfers + shift, 0),
         u,
         v,
         n @ u + m @ v,
     )
     # Adding NaN times the arguments spoils the derivatives too.
-    given = n, m, jnp.where(jnp.isinf(market.surplus), 0, market.surplus), market.scale
+    given = n, m, jnp.where(jnp.isinf(surplus), 0, surplus), market.scale
     spoil = jnp.where(converged, 0, jnp.nan) * sum(array.sum() for array in given)
-    return Solution._make([*(number + spoil for number in numbers), converged, state.steps])
+    return Solution._make([*(number + spoil for number in numbers), converged, steps])

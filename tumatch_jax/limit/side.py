@@ -1,21 +1,37 @@
 """What one side of a large market demands at given utilities.
 
-Tables are NumPy float64 of shape (own types, options), with staying single as option 0. A utility
-of -inf closes an option, and its log share is then -inf. Callers leave each row an open option.
-Everything is in log shares, so that a rare cell is as accurate as a common one.
+Tables are float64 of shape (own types, options), with staying single as option 0. A utility of -inf
+closes an option, and its log share is then -inf. Callers leave each row an open option. Everything
+is in log shares, so that a rare cell is as accurate as a common one.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..demand.cell_system import Blocks, Slopes
 from ..model.shocks import Shocks
+from ..model.shocks.free import Parameter
+
+ON_THE_HOST = 1024  # cells, up to which compiling a solver's step would outlast the steps
+REPLICATES = 8  # independent parts of the random points, whose spread measures the error
 
 
 class Choices(NamedTuple):
-    log_shares: np.ndarray  # (..., own, options); each type's shares sum to 1
-    utility: np.ndarray  # (..., own) the expected best of utility plus shock
+    log_shares: Any  # (own, options); each type's shares sum to 1
+    utility: Any  # (own,) the expected best of utility plus shock
+
+
+class Demand(NamedTuple):
+    """All that a solver needs from one side."""
+
+    choices: Choices
+    slopes: Slopes  # of the partners' log shares
+    # On a second axis, each replicate's part of the error in `choices`, to first order. They sum to
+    # zero. The axis is empty if the method is exact.
+    errors: Choices
 
 
 class SideDemand(ABC):
@@ -24,6 +40,8 @@ class SideDemand(ABC):
     method: str  # how shares are computed, in a few words, for summaries
     scale: np.ndarray  # (own,) about the standard deviation of a shock, to size steps by
     points: int | None = None  # random points per type, if the method is not exact
+    most_points: int = 0  # as many as are worth the wait
+    sharing: int = 1  # consecutive types whose errors are measured together
 
     @abstractmethod
     def choices(self, utilities: np.ndarray) -> Choices:
@@ -37,6 +55,12 @@ class SideDemand(ABC):
         """
 
     @abstractmethod
+    def shock_slopes(
+        self, utilities: np.ndarray, parameters: Sequence[Parameter], values: np.ndarray
+    ) -> Choices:
+        """`choices` differentiated in the parameters, on a last axis; 0 for closed options."""
+
+    @abstractmethod
     def guess(self, log_shares: np.ndarray) -> np.ndarray:
         """Utilities that give roughly these shares, cheaply, up to a constant by type."""
 
@@ -44,9 +68,12 @@ class SideDemand(ABC):
     def with_shocks(self, shocks: Shocks) -> "SideDemand":
         """The same family at other parameter values, smoothly: on the same points, in one order."""
 
-    def replicates(self, utilities: np.ndarray) -> Choices | None:
-        """`choices` on each of R independent parts of the points, on a leading axis.
+    def errors(self, utilities: np.ndarray) -> Choices:
+        """Those of `Demand`."""
+        own, options = utilities.shape
+        return Choices(np.zeros((own, 0, options)), np.zeros((own, 0)))
 
-        Their mean is `choices`, and types are independent of one another. None if exact.
-        """
-        return None
+    def demand(self, utilities: Any) -> Demand:
+        """In NumPy. An integrated side also takes a JAX table, and then stays on the device."""
+        blocks = Blocks(np.ascontiguousarray(self.slopes(utilities)[:, 1:, 1:]))
+        return Demand(self.choices(utilities), blocks, self.errors(utilities))

@@ -16,12 +16,13 @@ from ..support.devices import explaining_exhaustion, on_cpu
 from ..support.errors import InputError, SolveError
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
-from .economy import Large, LargeEconomy, LargeState, log_shares
+from .economy import Large, LargeEconomy, log_shares
 from .gumbel.demand import GumbelDemand
 from .gumbel.equations import Problem
 from .gumbel.family import STANDARD
 from .gumbel.pure import solution
-from .newton import LargeMarket
+from .newton import Market
+from .side import SideDemand
 
 _ON_THE_HOST = 500  # unknowns, under which an accelerator's launches would cost more than the work
 
@@ -59,7 +60,7 @@ def solve(
     began = time.perf_counter()
     provider, pair = Large.checked(seed, points), both_sides(shocks)
     economy, table, n, m = checked_market(surplus, n, m, provider, pair, bool(singles))
-    market = LargeMarket(economy.sides, table, n, m, bool(singles))
+    market = economy.market(table, n, m, economy.starting_values)
     settings = {"shocks": pair, **provider.recorded([economy])}
     x, y = economy.sides
     if isinstance(x, GumbelDemand) and isinstance(y, GumbelDemand):
@@ -69,8 +70,8 @@ def solve(
     else:
         with progress_bar("solving") as bar:
             economy.tick = bar.update
-            state = economy.solve(table, n, m, economy.starting_values)
-        mu, steps = state.matching, state.market.steps
+            state = economy.solve(table, n, m, economy.starting_values, with_error=True)
+        mu, steps = state.matching, state.point.steps
         counts, utility = (mu.couples, mu.x_singles, mu.y_singles), np.nan_to_num(state.utility)
         signed = np.append(n, -m)
         shift = 0 if singles else signed @ utility / np.abs(signed).sum()
@@ -78,11 +79,11 @@ def solve(
             state.transfers + shift * market.open,
             utility - shift * np.sign(signed),
         )
-        if state.noise.directions:
-            settings["integration_error"] = _integration_error(state)
+        if state.point.error is not None:
+            settings["integration_error"] = float(state.point.error)
     labels = economy.data.x_labels, economy.data.y_labels
     matching = labelled_matching(counts[0], counts[1], counts[2], *labels, bool(singles))
-    gap, infeasibility = _certificate(market, transfers, matching)
+    gap, infeasibility = _certificate(market, economy.sides, transfers, matching)
     people = np.append(n, m)
     x_utility, y_utility = np.split(np.where(people > 0, utility, np.nan), [len(n)])
     return Equilibrium(
@@ -135,17 +136,18 @@ def _closed_form(problem: Problem, singles: bool) -> Any:
 
 
 def _certificate(
-    market: LargeMarket, transfers: np.ndarray, matching: Matching
+    market: Market, sides: tuple[SideDemand, SideDemand], transfers: np.ndarray, matching: Matching
 ) -> tuple[float, float]:
     """The duality gap and the largest violation, from the transfers and the matching alone."""
-    point, people = market.at(transfers), np.concatenate(market.people)
+    people = np.append(market.n, market.m)
     tables = matching.couples, matching.couples.T
     dual, primal = 0.0, np.vdot(tables[0], np.where(tables[0] > 0, market.surplus, 0))
     errors = [np.append(matching.n, matching.m) - people]
-    for side, own, couples, utilities, choices, logs in zip(
-        market.sides, market.people, tables, point.utilities, point.choices, log_shares(matching),
+    for side, own, couples, utilities, logs in zip(
+        sides, (market.n, market.m), tables, market.utilities(transfers), log_shares(matching),
         strict=True,
     ):  # fmt: skip
+        choices = side.choices(utilities)
         dual += own @ choices.utility
         errors.append((own[:, None] * np.exp(choices.log_shares[:, 1:]) - couples).ravel())
         # The entropy is what the shocks add at the utilities that give the matching's shares.
@@ -154,12 +156,6 @@ def _certificate(
             choices = side.choices(utilities)
         received = np.exp(logs) * np.where(np.isfinite(logs), utilities, 0)
         primal += own @ (choices.utility - received.sum(axis=1))
-    unit = people @ np.concatenate([side.scale for side in market.sides])
+    unit = people @ np.concatenate([side.scale for side in sides])
     worst = np.abs(np.concatenate(errors)).max()
     return float(abs(dual - primal) / max(abs(dual), unit)), float(worst / people.sum())
-
-
-def _integration_error(state: LargeState) -> float:
-    response = state.response
-    effects = response.weights * response.propagate(shifts=response.shifts_of(state.noise))[0]
-    return float(np.linalg.norm(effects, axis=1).sum() / max(response.weights.sum(), 1e-300))

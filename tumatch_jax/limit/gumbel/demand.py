@@ -1,9 +1,15 @@
 """One side's demand under logit or nested logit. It is cheap, so it runs on the host."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from ...model.shocks import Shocks
+from ...model.shocks.base import terms_of
+from ...model.shocks.free import Parameter
+from ...model.shocks.readers import IMAGINARY, complex_readers
+from ...model.shocks.terms import Nesting
 from ..side import Choices, SideDemand
 from .family import side_of
 
@@ -13,7 +19,11 @@ class GumbelDemand(SideDemand):
 
     method = "closed form"
 
-    def __init__(self, shocks: Shocks, own: pd.Index, partners: pd.Index) -> None:
+    def __init__(
+        self, shocks: Shocks, own: pd.Index, partners: pd.Index, family: Shocks | None = None
+    ) -> None:
+        """`family` is the distribution with its `Free` markers, if `shocks` is a member of one."""
+        self.family = family or shocks
         self.side, self.labels = side_of(shocks, own, partners), (own, partners)
         self.scale = self.side.scale
         nest = np.zeros(len(partners), int) if self.side.nest is None else self.side.nest
@@ -21,7 +31,7 @@ class GumbelDemand(SideDemand):
         self.nest_rho = np.insert(self.side.rho, 0, 1, axis=1)
 
     def with_shocks(self, shocks: Shocks) -> "GumbelDemand":
-        return GumbelDemand(shocks, *self.labels)
+        return GumbelDemand(shocks, *self.labels, self.family)
 
     def _within(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Log shares of the nest by option, and log sums by nest."""
@@ -51,6 +61,33 @@ class GumbelDemand(SideDemand):
         diagonal[...] = 0
         diagonal[...] = -slopes.sum(axis=2)
         return slopes
+
+    def shock_slopes(
+        self, utilities: np.ndarray, parameters: Sequence[Parameter], values: np.ndarray
+    ) -> Choices:
+        terms = [
+            terms_of(self.family, *self.labels, r)[0] for r in complex_readers(parameters, values)
+        ]
+        by_scale = np.stack([term[0].imag / IMAGINARY for term in terms], axis=-1)
+        by_rho = np.zeros((*self.nest_rho.shape, len(values)))
+        for k, term in enumerate(terms):
+            by_rho[:, 1:, k] = term.rho.imag / IMAGINARY if isinstance(term, Nesting) else 0
+        within, (log_shares, utility) = self._parts(utilities)
+        is_open, members = np.isfinite(utilities), np.eye(by_rho.shape[1])[self.nest]
+        shares, rho = np.exp(log_shares), self.nest_rho[:, self.nest]
+        within, utilities = np.where(is_open, within, 0), np.where(is_open, utilities, 0)
+        # A nest's worth rises with its rho by the entropy of the choice within it.
+        entropy = -(np.exp(within) * within) @ members
+        surprise = -(within + entropy[:, self.nest]) / rho
+        gain = np.einsum("xg,xgp->xp", entropy * (shares @ members), by_rho)
+        logs = (surprise + entropy[:, self.nest])[..., None] * by_rho[:, self.nest] - gain[:, None]
+        # A larger scale is a smaller utility.
+        mean, scale = (shares * utilities).sum(axis=1), self.scale[:, None]
+        in_nest = ((np.exp(within) * utilities) @ members)[:, self.nest]
+        shrinking = ((in_nest - utilities) / rho + mean[:, None] - in_nest) / scale**2
+        logs += shrinking[..., None] * by_scale[:, None]
+        by_utility = scale * gain + (utility - mean)[:, None] / scale * by_scale
+        return Choices(logs * is_open[..., None], by_utility)
 
     def guess(self, log_shares: np.ndarray) -> np.ndarray:
         """The exact inverse: scale · (rho · log share + (1 - rho) · log of the nest's share)."""

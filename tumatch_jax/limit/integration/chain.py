@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .integral import Parts, anchored, stretched_grid
+from .integral import Form, Parts, anchored, stretched_grid
 from .special import LOG_ROOT_2PI, log, log_cdf, log_density, log_sum
 
 _BEST = stretched_grid(-10.5, 7, 1.2, 5, 44)
@@ -55,7 +55,7 @@ def hanging_nodes(roughness: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 def kernel(
-    links: Links, nodes: tuple[jax.Array, jax.Array], utilities: jax.Array, with_slopes: bool
+    links: Links, nodes: tuple[jax.Array, jax.Array], utilities: jax.Array, form: Form
 ) -> Parts:
     grid, log_steps = _BEST
     best = utilities.max() + links.scale * grid
@@ -63,12 +63,12 @@ def kernel(
     barriers = (best - utilities[order, None]) / links.scale  # (options, grid)
     single, line = barriers[0], barriers[1:]
     ways = jnp.stack([line, line[::-1]]), jnp.stack([links.correlations, links.correlations[::-1]])
-    both = jax.lax.map(lambda way: _pass(way[0], way[1], *nodes, with_slopes), ways)
+    both = jax.lax.map(lambda way: _pass(way[0], way[1], *nodes, form is not None), ways)
     partners = both.left[0] + both.left[1, ::-1] - log_density(line) + log_cdf(single)
     terms = jnp.vstack([log_density(single) + both.everyone[0], partners])
     log_mass, where = log_sum(terms + log_steps, 1)
     utility, back = jnp.exp(log_mass) @ where @ best, jnp.argsort(order)
-    if not with_slopes:
+    if form is None:
         return Parts(log_mass[back], utility, None)
     # By barrier: a row for each option's log mass, and a column for each barrier that rises.
     left, right = both.left_slopes[0], both.left_slopes[1, ::-1, :, ::-1]

@@ -1,8 +1,11 @@
 """`SideDemand` by numerical integration."""
 
+import dataclasses
+import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import jax
 import numpy as np
@@ -10,15 +13,17 @@ import pandas as pd
 from scipy import special
 
 from ...model.shocks import Shocks
-from ...model.shocks.free import at_start
+from ...model.shocks.free import Parameter, at_start, at_values, free_parameters, nudged
+from ...model.shocks.readers import IMAGINARY, complex_readers
 from ...support.errors import InputError
-from ..side import Choices, SideDemand
-from .family import Family
-from .integral import REPLICATES, Answer, Integral, answers
+from ..side import ON_THE_HOST, Choices, Demand, SideDemand
+from .family import Family, own_classes
+from .integral import Answer, Form, Integral, answer_slopes, answers, demand_of, joined, trimmed
 
-_THREADS = 8  # each holds one type's working arrays
-_ONE_CALL = 2**14  # entries times points, under which threads cost more than they save
-_GRID = 256  # about as many points as an exact method works through
+_THREADS = 8  # each holds one chunk's working arrays
+
+_padded = jax.jit(Integral.padded)
+_demand_on_device = jax.jit(lambda chunks, utilities: demand_of(joined(chunks), utilities))
 
 
 def integrated_demand(
@@ -38,66 +43,104 @@ def integrated_demand(
         points: random points per type over all replicates, rounded up to a power of two.
         free: whether the method must hold at all values of the markers, for `with_shocks`.
     """
-
-    def family_of(shocks: Shocks) -> Family:
-        return Family(shocks, own, partners, stream, points, free)
-
-    family = family_of(shocks)
-    return IntegratedDemand(shocks, family, (lambda _: family) if free else family_of)
+    return IntegratedDemand(shocks, Family(shocks, own, partners, stream, points, free))
 
 
 class IntegratedDemand(SideDemand):
-    def __init__(
-        self, shocks: Shocks, family: Family, family_of: Callable[[Shocks], Family]
-    ) -> None:
-        shocks = at_start(shocks)
+    def __init__(self, shocks: Shocks, family: Family) -> None:
+        shocks, method = at_start(shocks), family.method
         tastes = family.tastes(shocks)
+        self._family, self._fineness = family, family.fineness(shocks, tastes)
         with jax.enable_x64():
-            integral = family.method.integral(tastes, family.fineness(shocks, tastes))
+            integral = method.integral(tastes, self._fineness)
             self._integral = jax.device_put(integral)
-        self.method, self.points = family.method.name, family.method.size
-        self.scale = np.asarray(integral.scale) * np.ones(tastes.n_own)
+        self.method, self.points = method.name, method.size
+        self.most_points, self.sharing = method.most_points, method.sharing
+        self.scale = np.resize(np.asarray(integral.scale), tastes.n_own)
         if not np.isfinite(self.scale).all():
             raise InputError(f"shocks: {shocks!r} drew NaN or infinity; all must be finite")
         self._logit_variance = tastes.variances()[1][:, None]
-        self._is_quick, self._family_of = family.method.is_quick, family_of
-        self._last: tuple[np.ndarray, Answer] | None = None
+        self._latest: tuple[Any, Form, list[Answer]] | None = None
 
-    def _answer(self, utilities: np.ndarray, with_slopes: bool) -> Answer:
-        last, utilities = self._last, np.array(utilities, float)
-        is_known = last is not None and np.array_equal(last[0], utilities)
-        if last is not None and is_known and (last[1].slopes is not None or not with_slopes):
-            return last[1]
-        if self._is_quick:  # slopes add little, and are usually asked for next
-            answer = _fetched(self._integral, utilities, True)
-        elif utilities.size * (self.points or _GRID) <= _ONE_CALL:
-            answer = _fetched(self._integral, utilities, with_slopes)
+    def _chunks(self, utilities: Any, form: Form) -> list[Answer]:
+        """Slopes come along, since they are usually asked for next."""
+        form = form if self._integral.layout.together else "blocks"
+        with jax.enable_x64():
+            pad = _padded if isinstance(utilities, jax.Array) else Integral.padded
+            table = pad(self._integral, utilities)
+            chunks = self._in_chunks(lambda k: answers(self._integral, table, k, form), form)
+        self._latest = utilities, form, chunks
+        return chunks
+
+    def _in_chunks(self, call: Callable[[int], Any], form: Form) -> list[Any]:
+        """Short calls let Ctrl-C through, and use a CPU's cores better than XLA does within one."""
+        firsts = range(0, len(self.scale), self._integral.chunk(form))
+        device = jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def waited_for(first: int) -> Any:
+            with jax.enable_x64(), jax.default_device(device):  # a new thread forgets both
+                return jax.block_until_ready(call(first))
+
+        if len(firsts) == 1 or jax.default_backend() != "cpu":
+            return list(map(waited_for, firsts))
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with ThreadPoolExecutor(min(cores or 1, _THREADS)) as pool:
+            return list(pool.map(waited_for, firsts))
+
+    def _fetched(self, utilities: np.ndarray, with_slopes: bool) -> Answer:
+        latest, utilities = self._latest, np.array(utilities, float)
+        is_enough = latest is not None and (latest[1] == "blocks" or not with_slopes)
+        if latest is not None and is_enough and np.array_equal(latest[0], utilities):
+            chunks = latest[2]
         else:
-            answer = _type_by_type(self._integral, utilities, with_slopes)
-        self._last = utilities, answer
-        return answer
+            is_small = utilities[:, 1:].size <= ON_THE_HOST
+            chunks = self._chunks(utilities, "blocks" if with_slopes or is_small else "products")
+        chunks = chunks if with_slopes else [chunk._replace(slopes=None) for chunk in chunks]
+        return joined(jax.device_get(chunks))
+
+    def demand(self, utilities: Any) -> Demand:
+        if not isinstance(utilities, jax.Array):
+            return demand_of(self._fetched(utilities, True), utilities)
+        chunks = self._chunks(utilities, "products")
+        if self._integral.layout.together:
+            # Passing the operator's arrays through a compiled call would copy them.
+            found = _demand_on_device([chunks[0]._replace(slopes=None)], utilities)
+            return found._replace(slopes=chunks[0].slopes.among(utilities))
+        return _demand_on_device(chunks, utilities)
 
     def choices(self, utilities: np.ndarray) -> Choices:
-        answer = self._answer(utilities, False)
-        return Choices(np.array(answer.log_shares), np.array(answer.utility))
+        return trimmed(self._fetched(utilities, False).choices, utilities.shape)
+
+    def errors(self, utilities: np.ndarray) -> Choices:
+        return trimmed(self._fetched(utilities, False).errors, utilities.shape)
 
     def slopes(self, utilities: np.ndarray) -> np.ndarray:
-        return np.array(self._answer(utilities, True).slopes)
+        own, options = utilities.shape
+        return self._fetched(utilities, True).slopes[:own, :options, :options]
 
-    def replicates(self, utilities: np.ndarray) -> Choices | None:
-        """To first order in each replicate's error, so that their mean is exactly `choices`."""
-        if self.points is None:
-            return None
-
-        def spread(errors: jax.Array) -> np.ndarray:
-            by_replicate = errors.reshape(len(errors), -1, REPLICATES, *errors.shape[2:])
-            return REPLICATES * np.asarray(by_replicate).sum(axis=1).swapaxes(0, 1)
-
-        answer, mean = self._answer(utilities, False), self.choices(utilities)
-        return Choices(
-            mean.log_shares + spread(answer.log_share_errors),
-            mean.utility + spread(answer.utility_errors),
-        )
+    def shock_slopes(
+        self, utilities: np.ndarray, parameters: Sequence[Parameter], values: np.ndarray
+    ) -> Choices:
+        shocks, table = self._family.shocks, self._integral.padded(utilities)
+        mine = {parameter.marker for parameter in free_parameters((shocks, None))}
+        found = Choices(*(np.zeros((*utilities.shape[:k], len(values))) for k in (2, 1)))
+        for k, read in enumerate(complex_readers(parameters, values)):
+            if parameters[k].marker not in mine:
+                continue
+            tastes = self._family.tastes(shocks, read)
+            tastes = dataclasses.replace(tastes, classes=_stepped(shocks, parameters, values, k))
+            with jax.enable_x64():
+                integral = self._family.method.integral(tastes, self._fineness)
+                leaves = jax.tree.leaves(integral.tastes)
+                change = [a.imag / IMAGINARY if np.iscomplexobj(a) else None for a in leaves]
+                integral = jax.tree.map(lambda a: a.real if np.iscomplexobj(a) else a, integral)
+                integral, change = jax.device_put((integral, change))
+            chunks = self._in_chunks(
+                functools.partial(answer_slopes, integral, change, table), None
+            )
+            slopes = trimmed(joined(jax.device_get(chunks)), utilities.shape)
+            found.log_shares[..., k], found.utility[:, k] = slopes
+        return found
 
     def guess(self, log_shares: np.ndarray) -> np.ndarray:
         """As if each option were in a contest with the most popular one alone."""
@@ -109,26 +152,17 @@ class IntegratedDemand(SideDemand):
         return np.where(closed, -np.inf, -gaps)
 
     def with_shocks(self, shocks: Shocks) -> SideDemand:
-        return IntegratedDemand(shocks, self._family_of(shocks), self._family_of)
+        return IntegratedDemand(shocks, self._family)
 
 
-def _fetched(
-    integral: Integral, utilities: np.ndarray, with_slopes: bool, first: int = 0
-) -> Answer:
-    with jax.enable_x64():
-        return jax.device_get(answers(integral, utilities, with_slopes, first))
+def _stepped(
+    shocks: Shocks, parameters: Sequence[Parameter], values: np.ndarray, k: int
+) -> list[list[tuple[complex, Shocks]]]:
+    """Users' classes, weighted so that their draws carry their slopes in parameter k.
 
-
-def _type_by_type(integral: Integral, utilities: np.ndarray, with_slopes: bool) -> Answer:
-    """Short calls let Ctrl-C through, and use a CPU's cores better than XLA does within one."""
-    device = jax.config.jax_default_device  # type: ignore[attr-defined]
-
-    def row(k: int) -> Answer:
-        with jax.default_device(device):  # a new thread forgets the caller's choice
-            return _fetched(integral, utilities[k : k + 1], with_slopes, k)
-
-    first = row(0)  # compiles, here where it can be interrupted
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    with ThreadPoolExecutor(min(cores or 1, _THREADS)) as pool:
-        rest = list(pool.map(row, range(1, len(utilities))))
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), first, *rest)
+    A class may do with its parameters what JAX cannot trace, so its draws are differenced.
+    """
+    moved, step = nudged(parameters, values, 1e-7)[k]
+    here, there = (own_classes(at_values(shocks, parameters, at)) for at in (values, moved))
+    weight = 1j * IMAGINARY / step
+    return [[(1 - weight, a), (weight, b)] for a, b in zip(here, there, strict=True)]

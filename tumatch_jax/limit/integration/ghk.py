@@ -17,7 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import cho_solve, solve_triangular
 
-from .integral import REPLICATES, Parts
+from ...support.arrays import widened
+from ..side import REPLICATES
+from .integral import Form, Parts
 from .points import uniforms
 from .special import log, log_cdf, log_density, log_sum, quantile
 
@@ -28,21 +30,22 @@ class Tastes(NamedTuple):
     flips: jax.Array  # (own, replicates, options - 1) the type's own scrambling
 
 
-def rival_order(cov: np.ndarray) -> np.ndarray:
+def rival_order(cov: np.ndarray, options: int) -> np.ndarray:
     """Staying single, which is usually the strongest rival, and then the closest substitutes."""
     variances = np.diagonal(cov, axis1=1, axis2=2)
     apart = variances[:, None] + variances[..., None] - 2 * cov
     apart = np.round(apart / apart.max(axis=(1, 2), keepdims=True), 9)  # ties go by position
+    apart = widened(apart, (None, options, options), 2)  # the options that pad the table come last
     apart[..., 0] = -1
-    return np.argsort(apart + 9 * np.eye(cov.shape[1]), kind="stable")[..., :-1]
+    return np.argsort(apart + 9 * np.eye(options), kind="stable")[..., :-1]
 
 
-def kernel(tastes: Tastes, points: jax.Array, utilities: jax.Array, with_slopes: bool) -> Parts:
+def kernel(tastes: Tastes, points: jax.Array, utilities: jax.Array, form: Form) -> Parts:
     """`points` are Sobol points of shape (blocks, points, options - 1)."""
 
     def option(chosen: jax.Array) -> Parts:
         estimate = functools.partial(_option, tastes, points, chosen)
-        if not with_slopes:
+        if form is None:
             return estimate(utilities)[1]
         slopes, parts = jax.grad(estimate, has_aux=True)(utilities)
         return parts._replace(slopes=slopes)

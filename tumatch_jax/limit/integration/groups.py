@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...model.shocks.terms import Grouping, Gumbel, Independent
-from .integral import Parts, anchored, stretched_grid
+from .integral import Form, Parts, anchored, stretched_grid
 from .mixtures import BEST_NORMAL
 from .special import log_cdf, log_density, log_sum
 
@@ -24,7 +24,7 @@ def kernel(
     tastes: tuple[Independent | Gumbel, Grouping],
     nodes: tuple[jax.Array, jax.Array],
     utilities: jax.Array,
-    with_slopes: bool,
+    form: Form,
 ) -> Parts:
     (own, (members, group_scale)), (z, log_weights) = tastes, nodes
     is_normal = isinstance(own, Independent)
@@ -46,7 +46,7 @@ def kernel(
     log_mass, where = log_sum(terms.reshape(-1, len(utilities)), 0)
     by_best = where.reshape(x.shape).sum(axis=1)
     utility = best @ by_best @ jnp.exp(log_mass)
-    if not with_slopes:
+    if form is None:
         return Parts(log_mass, utility, None)
     hazard = jnp.exp(log_hazard)
     inside = where.T @ hazard.reshape(where.shape)

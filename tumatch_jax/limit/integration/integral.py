@@ -1,17 +1,24 @@
-"""What all methods share: a kernel for one type, and the sum over its blocks of nodes."""
+"""What all methods share: a kernel applied to a side's types, a chunk of them at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...demand.cell_system import Blocks
+from ...support.arrays import namespace, widened
+from ..side import REPLICATES, Choices, Demand
+from .layout import Layout
 from .special import log_sum
 
-REPLICATES = 8
 _CLOSED = 1e6  # scales below the best option, at which one is as good as closed
+
+# Slopes as matrices, or as an operator. Only a kernel that takes types together has the second.
+Form = Literal["blocks", "products"] | None
 
 
 class Parts(NamedTuple):
@@ -19,15 +26,15 @@ class Parts(NamedTuple):
 
     log_mass: jax.Array  # (..., options) of the people who choose each option
     utility: jax.Array  # (...) summed over those people
-    slopes: jax.Array | None  # (options, options) of the log mass of all blocks, if asked for
+    slopes: Any  # (options, options) of the log mass of all blocks, if asked for
 
 
 class Answer(NamedTuple):
-    log_shares: jax.Array
-    utility: jax.Array
-    slopes: jax.Array | None
-    log_share_errors: jax.Array  # (blocks, options) each block's deviation, to first order
-    utility_errors: jax.Array  # (blocks,)
+    """A row per type, padded."""
+
+    choices: Choices
+    slopes: Any  # (·, options, options), an operator, or None
+    errors: Choices  # as in `Demand`
 
 
 @jax.tree_util.register_dataclass
@@ -35,29 +42,51 @@ class Answer(NamedTuple):
 class Integral:
     """A method at some parameter values, as a pytree.
 
-    `kernel(tastes, nodes, utilities, with_slopes)` gives one type's `Parts`. Its utilities are
-    finite and at most 0. A random method's block b belongs to replicate b % REPLICATES.
+    `kernel(tastes, nodes, utilities, form)` gives one type's `Parts`, or those of the types that it
+    takes together. Its utilities are finite and at most 0. A random method's block b belongs to
+    replicate b % REPLICATES.
     """
 
     kernel: Callable[..., Parts] = dataclasses.field(metadata={"static": True})
-    tastes: Any  # arrays with a leading axis over own types, of length 1 if all share it
+    layout: Layout = dataclasses.field(metadata={"static": True})
+    tastes: Any  # arrays whose leading axis is over equal runs of the rows: one, a few, or each row
     nodes: Any  # arrays that all types share
-    scale: Any  # (1 or own,) about the standard deviation of a shock
+    scale: Any  # (1 or rows,) about the standard deviation of a shock
+    own: Any  # () how many rows are types
+
+    def padded(self, utilities: Any) -> Any:
+        """The table with closed options added, and with types to which all options are alike."""
+        table = widened(utilities, (None, self.layout.options), -np.inf)
+        return widened(table, (self.layout.rows,))
+
+    def chunk(self, form: Form) -> int:
+        """An operator covers the whole side."""
+        return self.layout.rows if form == "products" else self.layout.chunk
 
 
-def of_type(arrays: Any, own_type: jax.Array) -> Any:
-    return jax.tree.map(lambda a: a[0] if len(a) == 1 else jnp.asarray(a)[own_type], arrays)
+def _at(integral: Integral, row: jax.Array, utilities: jax.Array, form: Form) -> Answer:
+    """For the type at `row`, or the types from there that the kernel takes together."""
 
+    def own(array: Any) -> jax.Array:
+        run = integral.layout.rows // len(array)
+        return array[0] if len(array) == 1 else jnp.asarray(array)[row // run]
 
-def _one_type(
-    integral: Integral, own_type: jax.Array, utilities: jax.Array, with_slopes: bool
-) -> Answer:
-    """Shares that sum to one, whatever the error of the kernel. Closed options are at -inf."""
-    tastes, scale = of_type((integral.tastes, integral.scale), own_type)
+    tastes, scale = jax.tree.map(own, (integral.tastes, integral.scale))
     closed = jnp.isneginf(utilities)
-    best, floor = jax.lax.stop_gradient((utilities.max(), -_CLOSED * scale))
+    best, floor = jax.lax.stop_gradient((utilities.max(-1, keepdims=True), -_CLOSED * scale))
     below = jnp.maximum(jnp.where(closed, floor, utilities - best), floor)
-    parts = integral.kernel(tastes, integral.nodes, below, with_slopes)
+    parts = integral.kernel(tastes, integral.nodes, below, form)
+    normalised = functools.partial(_normalised, is_random=integral.layout.is_random)
+    if not integral.layout.together:
+        return normalised(parts, closed, best)
+    if form == "products":
+        answer = jax.vmap(normalised)(parts._replace(slopes=None), closed, best)
+        return answer._replace(slopes=parts.slopes)
+    return jax.vmap(normalised)(parts, closed, best)
+
+
+def _normalised(parts: Parts, closed: jax.Array, best: jax.Array, is_random: bool) -> Answer:
+    """One type's shares sum to one, whatever the error of the kernel."""
     by_block = jnp.where(closed, -(_CLOSED**2), jnp.atleast_2d(parts.log_mass))
     log_mass, portions = log_sum(by_block, 0)
     log_total, shares = log_sum(log_mass, 0)
@@ -67,21 +96,99 @@ def _one_type(
     if slopes is not None:
         slopes = jnp.where(closed | closed[:, None], 0, slopes)
         slopes = jnp.where(closed[:, None], 0, slopes - shares @ slopes)
-    weights = portions @ shares
-    return Answer(
-        jnp.where(closed, -jnp.inf, log_mass - log_total),
-        best + utility,
-        slopes,
-        jnp.where(closed, 0, portions - weights[:, None]),
-        utilities_by_block - weights * utility,
-    )
+    errors = Choices(jnp.zeros((0, len(closed))), jnp.zeros(0))
+    if is_random:
+        weights = portions @ shares
+        errors = Choices(
+            jnp.where(closed, 0, portions - weights[:, None]).reshape(-1, REPLICATES, len(closed)),
+            (utilities_by_block - weights * utility).reshape(-1, REPLICATES),
+        )
+        errors = Choices(*(part.sum(axis=0) for part in errors))
+    choices = Choices(jnp.where(closed, -jnp.inf, log_mass - log_total), best[0] + utility)
+    return Answer(choices, slopes, errors)
 
 
-@jax.jit(static_argnums=2)
-def answers(integral: Integral, utilities: jax.Array, with_slopes: bool, first: int = 0) -> Answer:
-    """A row for each type from `first` on. They go in turn, so memory does not grow with them."""
-    each = jax.checkpoint(lambda row: _one_type(integral, row[0], row[1], with_slopes))
-    return jax.lax.map(each, (first + jnp.arange(len(utilities)), utilities))
+@jax.jit(static_argnums=3)
+def answers(integral: Integral, table: jax.Array, first: jax.Array | int, form: Form) -> Answer:
+    """For the chunk of the padded `table` that starts at row `first`."""
+    size, together = integral.chunk(form), integral.layout.together
+    rows, table = first + jnp.arange(size), jax.lax.dynamic_slice_in_dim(table, first, size)
+    each = jax.checkpoint(functools.partial(_at, integral, form=form))
+    if together:
+        found = jax.vmap(each)(rows[::together], table.reshape(-1, together, table.shape[1]))
+        if form == "products":
+            return _flattened(found._replace(slopes=None))._replace(slopes=found.slopes)
+        return _flattened(found)
+    if jax.default_backend() != "cpu":
+        return jax.vmap(each)(rows, table)
+
+    def unless_added(row: tuple[jax.Array, jax.Array]) -> Answer:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(each, *row))
+        return jax.lax.cond(row[0] < integral.own, each, lambda *_: blank, *row)
+
+    return jax.lax.map(unless_added, (rows, table))  # in turn, each within the CPU's cache
+
+
+@jax.jit
+def answer_slopes(integral: Integral, change: list[Any], table: jax.Array, first: int) -> Choices:
+    """The derivative of a chunk's choices along `change`: an array or None per leaf of `tastes`."""
+    leaves, tree = jax.tree.flatten(integral.tastes)
+    moving = {k: leaves[k] for k, part in enumerate(change) if part is not None}
+
+    def choices(moved: dict[int, jax.Array]) -> Choices:
+        tastes = tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return answers(dataclasses.replace(integral, tastes=tastes), table, first, None).choices
+
+    return jax.jvp(choices, (moving,), ({k: change[k] for k in moving},))[1]
+
+
+def _flattened(answer: Answer) -> Answer:
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:]), answer)
+
+
+def joined(chunks: list[Any]) -> Any:
+    """The chunks' arrays end to end."""
+    if len(chunks) == 1:
+        return chunks[0]
+    return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *chunks)
+
+
+def trimmed(choices: Choices, shape: tuple[int, ...]) -> Choices:
+    """Without the padding."""
+    return Choices(choices.log_shares[: shape[0], ..., : shape[1]], choices.utility[: shape[0]])
+
+
+def demand_of(answer: Answer, utilities: Any) -> Demand:
+    """A whole side's answer as solvers take it."""
+    (own, options), slopes = utilities.shape, answer.slopes
+    if isinstance(slopes, tuple):
+        slopes = slopes.among(utilities)  # type: ignore[attr-defined]
+    elif slopes is not None:
+        slopes = Blocks(slopes[:own, 1:options, 1:options])
+    choices, errors = (trimmed(part, utilities.shape) for part in (answer.choices, answer.errors))
+    return Demand(choices, slopes, errors)
+
+
+def traced_demand(integral: Integral, utilities: jax.Array, form: Form) -> Demand:
+    """The chunks in a loop that JAX traces."""
+    form = "blocks" if form and not integral.layout.together else form
+    table, size = integral.padded(utilities), integral.chunk(form)
+    if size == len(table):
+        return demand_of(answers(integral, table, 0, form), utilities)
+    each = jax.checkpoint(lambda first: answers(integral, table, first, form))
+    return demand_of(_flattened(jax.lax.map(each, jnp.arange(0, len(table), size))), utilities)
+
+
+def with_rows_summing_to_zero(slopes: jax.Array) -> jax.Array:
+    """Takes the diagonal from the fact that only differences matter, which avoids cancellation."""
+    others = jnp.where(np.eye(len(slopes), dtype=bool), 0, slopes)
+    return others - jnp.diag(others.sum(axis=1))
+
+
+def rough_product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """left @ rightᵀ to seven digits, in half the time: enough for slopes at random points."""
+    left, right = left.astype(jnp.float32), right.astype(jnp.float32)
+    return jnp.matmul(left, right.T, precision="highest").astype(jnp.float64)
 
 
 def anchored(slopes: jax.Array, utilities: jax.Array) -> jax.Array:

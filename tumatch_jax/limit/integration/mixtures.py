@@ -10,31 +10,41 @@ With independent normal shocks, option y's share is an integral over the best ut
 and one grid around the highest U serves all options. Logit and nested logit are in closed form.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ...model.shocks.terms import Gumbel, Independent, Nesting
-from .integral import Parts, stretched_grid
+from .integral import Form, Parts, stretched_grid, with_rows_summing_to_zero
+from .rest import Points, Rest
 from .special import log, log_cdf, log_density, log_sum
 
 # An option d below the best is chosen with t near -d / 2, so this reaches log shares of -600.
 BEST_NORMAL = stretched_grid(-30, 8.5, 1.5, 5, 96)
 
 
-def kernel(
-    tastes: tuple[Any, jax.Array], log_weights: jax.Array, utilities: jax.Array, with_slopes: bool
-) -> Parts:
-    """`tastes` are the simple part and the shifts, of shape (blocks, nodes, options)."""
-    simple, shifts = tastes
-    inner = _normal if isinstance(simple, Independent) else _logit
+def kernel(tastes: tuple[Any, Rest], _: None, utilities: jax.Array, form: Form) -> Parts:
+    """`tastes` are the simple part and the rest."""
+    simple, rest = tastes
+    inner, shifts = _normal if isinstance(simple, Independent) else _logit, rest.shifter()
 
-    def block(nodes: tuple[jax.Array, jax.Array]) -> Parts:
-        return inner(simple, utilities + nodes[0], nodes[1], with_slopes)
+    def block(points: Points) -> Parts:
+        return inner(simple, utilities + shifts(points), points.log_weights, form is not None)
 
-    log_mass, utility, slopes = jax.lax.map(jax.checkpoint(block), (shifts, log_weights))
-    if with_slopes:
+    return over_blocks(block, rest.points)
+
+
+def grid_size(simple: Independent | Gumbel | Nesting) -> int:
+    """How many values the simple part takes per node and option."""
+    return len(BEST_NORMAL[0]) if isinstance(simple, Independent) else 1
+
+
+def over_blocks(block: Callable[[Points], Parts], points: Points) -> Parts:
+    """The parts of each block of points in turn, with the slopes of their sum."""
+    log_mass, utility, slopes = jax.lax.map(jax.checkpoint(block), points)
+    if slopes is not None:
         slopes = (log_sum(log_mass, 0)[1][..., None] * slopes).sum(axis=0)
     return Parts(log_mass, utility, slopes)
 
@@ -86,5 +96,4 @@ def _logit(
     rivalry = where.T @ shares
     if isinstance(shocks, Nesting):
         rivalry += (nest[:, None] == nest) * (1 / rho[nest] - 1) * (where.T @ jnp.exp(log_within))
-    rivalry *= 1 - jnp.eye(len(rivalry))
-    return Parts(log_mass, utility, (jnp.diag(rivalry.sum(axis=1)) - rivalry) / shocks.scale)
+    return Parts(log_mass, utility, with_rows_summing_to_zero(-rivalry) / shocks.scale)

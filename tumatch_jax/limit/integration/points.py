@@ -1,17 +1,13 @@
 """Random points: one scrambled Sobol set, whose digits each type and replicate flips at random."""
 
-from collections.abc import Sequence
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...model.shocks import Shocks, transforms
+from ...model.shocks import Shocks
 from ...model.shocks.base import checked_draw
-from ...model.shocks.terms import Factors, Gumbel, Independent, Nesting, Term
-from .integral import REPLICATES, of_type
-from .special import log, quantile
+from ..side import REPLICATES
+from .rest import Points
 
 
 def sobol(
@@ -35,61 +31,34 @@ def uniforms(points: jax.Array, flips: jax.Array) -> jax.Array:
     return ((points[..., None, :, :] ^ flips[:, None]).astype(float) + 0.5) / 2**32
 
 
-def dimension_of(term: Term, options: int) -> int:
-    """How many uniforms make one draw."""
-    if isinstance(term, Factors):
-        return term.loadings.shape[-1]
-    return options + 2 * term.rho.shape[-1] if isinstance(term, Nesting) else options
+def normal_points(
+    stream: tuple[int, int], sets: int, size: int, widths: np.ndarray, block: int
+) -> Points:
+    """Independent sets of `size` points, drawn `widths` times too wide and weighted back."""
+    points, flips = sobol(stream, sets, size, len(widths), block)
+    with jax.enable_x64(), jax.ensure_compile_time_eval():
+        return _normal_points(points, flips, widths)
 
 
-@jax.jit(static_argnums=1)
-def drawn_terms(
-    terms: Sequence[Term], options: int, points: jax.Array, flips: jax.Array
-) -> jax.Array:
-    """(own, blocks · replicates, points, options) draws of the sum of some terms."""
-
-    def one_type(own_type: jax.Array) -> jax.Array:
-        unit = uniforms(points, flips[own_type]).reshape(-1, points.shape[-1])
-        total = jnp.zeros((len(unit), options))
-        for term in of_type(terms, own_type):
-            mine, unit = jnp.split(unit, [dimension_of(term, options)], axis=1)
-            total += _drawn(term, mine)
-        return total.reshape(-1, points.shape[1], options)
-
-    return jax.lax.map(one_type, jnp.arange(len(flips)))
+@jax.jit
+def _normal_points(points: jax.Array, flips: jax.Array, widths: jax.Array) -> Points:
+    """In float32, which halves their memory and makes them no less even."""
+    fractions = (points[:, None] ^ flips[:, None, :, None]) >> 9
+    centred = (fractions.astype(jnp.float32) + 0.5) / 2**22 - 1
+    stretch = (np.sqrt(2) * widths).astype(jnp.float32)
+    normals = (stretch * jax.lax.erf_inv(centred)).reshape(len(flips), -1, *points.shape[1:])
+    return Points(normals, (normals.astype(float) ** 2 * (widths**-2 - 1) / 2).sum(axis=-1))
 
 
-def _drawn(term: Term, unit: jax.Array) -> jax.Array:
-    if isinstance(term, Gumbel):
-        return transforms.logit(unit, term.scale)
-    if isinstance(term, Nesting):
-        return jax.vmap(lambda row: transforms.nested_logit(row, *term))(unit)
-    normal = quantile(log(unit))
-    if isinstance(term, Factors):
-        return normal @ term.loadings.T
-    if isinstance(term, Independent):
-        return jnp.sqrt(term.variance) * normal
-    return normal @ _root(jax.tree.map(lambda a: a[None], term).covariance(unit.shape[1])[0])
+def widths(dimension: int, first: bool) -> np.ndarray:
+    """How much to widen each coordinate; with `first`, that one stands for staying single.
 
-
-def _spectrum(cov: jax.Array) -> tuple[jax.Array, jax.Array]:
-    values, vectors = jnp.linalg.eigh(cov)
-    return jnp.sqrt(jnp.where(values > 1e-14 * values[-1], values, 0)), vectors
-
-
-@jax.custom_jvp
-def _root(cov: jax.Array) -> jax.Array:
-    """The symmetric square root, with a derivative that holds at repeated eigenvalues too."""
-    roots, vectors = _spectrum(cov)
-    return vectors * roots @ vectors.T
-
-
-@_root.defjvp
-def _root_slope(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple[Any, Any]:
-    roots, vectors = _spectrum(*primals)
-    sums = roots[:, None] + roots
-    turned = vectors.T @ tangents[0] @ vectors / jnp.where(sums > 0, sums, jnp.inf)
-    return _root(*primals), vectors @ turned @ vectors.T
+    Rare choices happen far out, and a wider draw visits them more often. But its weights vary, and
+    more so the more coordinates there are. Where few marry, all couples lie far out along the first.
+    """
+    result = np.full(dimension, 1 + min(3.6 / dimension**2, 0.2))
+    result[0] = 1 + min(15 / dimension**2, 0.5) * first
+    return result
 
 
 def drawn_plainly(shocks: Shocks, stream: tuple[int, ...], shape: tuple[int, ...]) -> jax.Array:

@@ -59,12 +59,26 @@ def _scaled_tail(v: np.ndarray) -> np.ndarray:
 _TAIL = _interpolant(_scaled_tail, 19)
 
 
+def _tail(x: jax.Array) -> jax.Array:
+    """Φ(-|x|) exp(x² / 2)."""
+    inverse = 1 / (jnp.abs(x) + _BEND)
+    return inverse * _polynomial(_TAIL, 1 - 2 * _BEND * inverse)
+
+
+@jax.custom_jvp
+def cdf(x: jax.Array) -> jax.Array:
+    """Φ(x), where it does not underflow."""
+    tail = _tail(x) * jnp.exp(-x * x / 2)
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+cdf.defjvps(lambda tangent, _, x: tangent * jnp.exp(log_density(x)))
+
+
 @jax.custom_jvp
 def log_cdf(x: jax.Array) -> jax.Array:
     """log Φ(x), to about 1e-14."""
-    inverse = 1 / (jnp.abs(x) + _BEND)
-    tail = inverse * _polynomial(_TAIL, 1 - 2 * _BEND * inverse)  # Φ(-|x|) exp(x² / 2)
-    square = x * x / 2
+    tail, square = _tail(x), x * x / 2
     body = log(jnp.where(x < 0, tail, 1 - tail * jnp.exp(-square)))
     return body - jnp.where(x < 0, square, 0)
 

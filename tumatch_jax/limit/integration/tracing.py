@@ -1,7 +1,7 @@
 """A side's integral at parameter values that may be tracers."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,28 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ...model.shocks import Shocks
-from ...model.shocks.base import numbers
 from ...model.shocks.free import Parameter, at_start, free_parameters, traced
-from ...model.shocks.terms import Chain, Gumbel, Nesting, Reader
-from .family import STEP, Family
+from ...model.shocks.readers import traced_reader
+from ...model.shocks.terms import Chain, Gumbel, Nesting
+from .family import STEP, Family, own_classes
 from .integral import Integral
+from .random_methods import Mixture
 
-
-def traced_reader(parameters: Sequence[Parameter], values: jax.Array | None) -> Reader:
-    """Aligning a field only rearranges its entries. So align their numbers, and look those up."""
-
-    def read(value: Any, align: Callable[[Any], np.ndarray]) -> Any:
-        if values is None or not free_parameters((value, None)):
-            return align(value)
-        start, entries = at_start(value), traced(value, parameters, values)
-        numbered: Any = np.arange(numbers(start, "").size).reshape(numbers(start, "").shape)
-        if isinstance(start, Mapping):
-            numbered, entries = dict(zip(start, numbered, strict=True)), list(entries.values())
-        elif isinstance(start, pd.Series | pd.DataFrame):
-            numbered = type(start)(numbered, *start.axes)
-        return jnp.asarray(entries, float).ravel()[align(numbered).astype(int)]
-
-    return read
+_UNSHARED = 1024  # cells, up to which a logit part takes the slower kernel that holds at any values
 
 
 def traced_integral(
@@ -51,10 +37,12 @@ def traced_integral(
     if values is None or not free:
         return family.method.integral(tastes, fineness.tolist()), jnp.array(True)
     fineness *= STEP**2
+    if isinstance(family.method, Mixture) and len(own) * len(partners) <= _UNSHARED:
+        fineness *= np.inf
     tastes = family.tastes(shocks, traced_reader(parameters, values))
-    classes = [traced(part, parameters, values) for part in tastes.classes]
+    classes: Any = [[(1, traced(part, parameters, values))] for part in own_classes(shocks)]
     tastes = dataclasses.replace(tastes, classes=classes)
-    checks = [jnp.array(family.method.roughness(tastes)) <= fineness]
+    checks = [jnp.array(family.method.roughness(tastes)) <= family.method.reach(fineness)]
     checks += [term.scale > 0 for term in tastes.of_kind(Gumbel, Nesting, Chain)]
     checks += [(term.rho > 0) & (term.rho <= 1) for term in tastes.of_kind(Nesting)]
     usable = jnp.stack([check.all() for check in checks]).all()

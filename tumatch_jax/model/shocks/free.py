@@ -170,6 +170,19 @@ def at_start(value: Any) -> Any:
     return _replace(value, lambda marker: float(marker.start))
 
 
+def at_values(value: Any, parameters: Sequence[Parameter], values: Any) -> Any:
+    """The same with one of `values` for each parameter."""
+    known = {p.marker: float(v) for p, v in zip(parameters, values, strict=True)}
+    return _replace(value, known.__getitem__)
+
+
+def is_linear(value: Any) -> bool:
+    """Whether a field holds only numbers, bare markers and their multiples."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(is_linear, value.values() if isinstance(value, Mapping) else value))
+    return not isinstance(value, Expression)
+
+
 def traced(value: Any, parameters: Sequence[Parameter], values: jax.Array) -> Any:
     """A field at `values`, one per parameter, which may be tracers under `jit`, `vmap` or `grad`.
 
@@ -212,15 +225,17 @@ def free_parameters(pair: Sequence[Any]) -> list[Parameter]:
 
 def substitute(pair: Sequence[Any], values: Sequence[float] | np.ndarray) -> tuple[Any, Any]:
     """(x side, y side) with numbers for the markers, given in the order of `free_parameters`."""
-    known = {p.marker: float(v) for p, v in zip(free_parameters(pair), values, strict=True)}
-    return _replace(pair[0], known.__getitem__), _replace(pair[1], known.__getitem__)
+    parameters = free_parameters(pair)
+    return at_values(pair[0], parameters, values), at_values(pair[1], parameters, values)
 
 
-def nudged(parameters: Sequence[Parameter], values: np.ndarray) -> list[tuple[np.ndarray, float]]:
+def nudged(
+    parameters: Sequence[Parameter], values: np.ndarray, share: float = 1e-3
+) -> list[tuple[np.ndarray, float]]:
     """For each parameter: the values with it moved a little within its bounds, and the move."""
     result = []
     for k, parameter in enumerate(parameters):
-        step = 1e-3 * min(
+        step = share * min(
             abs(values[k]) or abs(parameter.start) or 1.0, parameter.upper - parameter.lower
         )
         step = step if values[k] + step <= parameter.upper else -step
