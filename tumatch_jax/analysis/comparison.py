@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..estimation import estimator, large
@@ -11,7 +12,7 @@ from ..estimation.fitting import METHODS
 from ..model.markets import Markets
 from ..model.matching import Matching
 from ..model.shocks import ShocksLike, both_sides
-from ..reports.side_by_side import side_by_side
+from ..reports.side_by_side import fits_table
 from ..results.fit import ChiSquaredTest, Fit
 from ..results.rendering import Table
 from ..support import inputs
@@ -42,10 +43,27 @@ class Comparison:
             },
             "Its p-value": {name: f"{test.p_value:.3f}" for name, test in tests.items()},
         }
-        return side_by_side(self.fits, extra_rows=rows if tests else None)
+        return fits_table(self.fits, rows if tests else None, self._notes())
+
+    def _notes(self) -> list[str]:
+        if not all("aic" in fit.statistics for fit in self.fits.values()):
+            return []
+        notes = []
+        for criterion in ("aic", "bic"):
+            rivals = self.ranking(criterion)["within_noise_of"]
+            if pairs := [f"{name} and {other}" for name, other in rivals.items() if other]:
+                notes.append(
+                    f"Numerical noise could change the order by {criterion.upper()} of "
+                    f"{'; '.join(pairs)}. Compare again with more points or draws."
+                )
+        return notes
 
     def ranking(self, criterion: str = "aic") -> pd.DataFrame:
-        """A row per family, best first by "aic", "bic" or "log_likelihood"."""
+        """A row per family, best first by "aic", "bic" or "log_likelihood".
+
+        `within_noise_of` names the best family that leads it by less than twice the numerical error
+        of their difference, so that another seed could put them the other way round.
+        """
         inputs.one_of(criterion, "criterion", ("aic", "bic", "log_likelihood"))
         frame = pd.DataFrame({name: fit.statistics for name, fit in self.fits.items()}).T
         if criterion not in frame or frame[criterion].isna().any():
@@ -54,7 +72,12 @@ class Comparison:
                 "with method='likelihood'"
             )
         loss = frame[criterion] * (-1 if criterion == "log_likelihood" else 1)
-        return frame.assign(behind=loss - loss.min()).sort_values("behind")
+        frame = frame.assign(behind=loss - loss.min()).sort_values("behind")
+        behind = frame["behind"].to_numpy() / (1 if criterion == "log_likelihood" else 2)
+        errors = frame.reindex(columns=["log_likelihood_error"]).fillna(0).to_numpy()
+        close = np.tril(behind[:, None] - behind < 2 * np.hypot(errors, errors.T), -1)
+        rivals = [str(frame.index[row.argmax()]) if row.any() else "" for row in close]
+        return frame.assign(within_noise_of=rivals)
 
     def counterfactual(self, market: Any = None, **change: Any) -> dict[str, pd.DataFrame]:
         """`tm.counterfactual` under every fit: its frames by name, with the fits side by side.

@@ -6,15 +6,18 @@ the statistic is Z's squared distance to the null less that to the alternative, 
 information. A parameter on its bound makes the alternative a cone. That law is sampled directly.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 from scipy import special
 
-from ..estimation.fitting import model_of, stated_size
+from ..estimation.fitting import has_lost_its_points, model_of, stated_size
 from ..estimation.likelihood import climb, information, mean_log_likelihood
 from ..estimation.model import Model, Point
 from ..estimation.moments import first_point
+from ..estimation.noise import likelihood_noise
 from ..estimation.uncertainty import sandwich
 from ..model.matching import stacked, with_counts
 from ..results.fit import ChiSquaredTest, Fit
@@ -24,22 +27,40 @@ from ..support.threads import one_blas_thread
 
 _DIRECTIONS = 20_000  # of Z; its length is integrated exactly
 _NEAR = 0.3  # standard errors, within which the null counts as on a bound or as reproduced
+_LEVELS = 0.05, 0.01, 0.1
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioTest(ChiSquaredTest):
+    """A test whose statistic has numerical noise, unless both fits are exact.
+
+    Attributes:
+        error: the statistic's standard deviation from that noise.
+        p_range: the p-values two such errors above and below the statistic.
+        notes: says so if that range holds 1%, 5% or 10%.
+    """
+
+    error: float = 0.0
+    p_range: tuple[float, float] = (0.0, 1.0)
+    notes: tuple[str, ...] = ()
 
 
 @one_blas_thread
-def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
+def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatioTest:
     """Test the `restricted` model against a `full` one that contains it.
 
     Both are fits by `method="likelihood"` to the same data. The statistic is twice the rise in
     log-likelihood, and `df` counts the restrictions. The p-value allows for restrictions that put a
     parameter on its bound, as a correlation of 0 or a rho of 1 does, and for survey weights.
+    Its `notes` say when numerical noise could change the verdict.
     """
     df = _check_comparable(restricted, full)
     small, fitted = model_of(restricted, "restricted")
     model, estimate = model_of(full, "full")
     null = _null_point(model, fitted)
-    statistic = 2 * (full.statistics["log_likelihood"] - restricted.statistics["log_likelihood"])
-    if statistic < -0.5:
+    low, high = _maximum(restricted, small, fitted), _maximum(full, model, estimate)
+    statistic, error = 2 * (high[0] - low[0]), 2 * float(np.hypot(low[1], high[1]))
+    if statistic < -0.5 - 3 * error:
         raise InputError(
             "full fits worse than restricted, so its search found only a local maximum; start its "
             "free parameters at the restricted model's values"
@@ -63,8 +84,8 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
         )
     inside = np.linalg.solve(root.T, crossed)
     outside = np.linalg.svd(inside / np.linalg.norm(inside, axis=0))[0][:, small.count :]
-    sampled, errors, _ = sandwich(model, null, [market.score_moments for market in null.markets])
-    covariance = outside.T @ root @ (sampled + errors.T @ errors) @ root.T @ outside
+    sampled = sandwich(model, null, [market.score_moments for market in null.markets])[0]
+    covariance = outside.T @ root @ sampled @ root.T @ outside
 
     # A bound at the null leaves a half-space. Only those that the restricted model fixes count.
     normals = np.linalg.inv(root)
@@ -77,7 +98,24 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> ChiSquaredTest:
     sign = np.where(squared, np.sign(estimate.theta - null.theta), sign)
     normals = (normals * (sign / spread)[:, None]) @ outside
     walls = normals[np.linalg.norm(normals, axis=1) > 0.99]
-    return ChiSquaredTest(max(statistic, 0.0), float(df), _p_value(statistic, covariance, walls))
+    p_value, *p_range = _p_values(statistic + error * np.array([0, 2, -2]), covariance, walls)
+    notes = [
+        f"Numerical noise could change the verdict at {level:.0%}: the p-value may be anywhere "
+        f"from {p_range[0]:.2g} to {p_range[1]:.2g}. Fit again with more points."
+        for level in _LEVELS
+        if p_range[0] < level < p_range[1]
+    ]
+    ends = p_range[0], p_range[1]
+    return LikelihoodRatioTest(max(statistic, 0.0), float(df), p_value, error, ends, (*notes[:1],))
+
+
+def _maximum(fit: Fit, model: Model, point: Point) -> tuple[float, float]:
+    """The log-likelihood and its numerical error."""
+    if not has_lost_its_points(fit):
+        return fit.statistics["log_likelihood"], fit.statistics.get("log_likelihood_error", 0.0)
+    point = climb(model, point)[0]
+    error = float(np.linalg.norm(likelihood_noise(model, point)))
+    return model.sample_size * mean_log_likelihood(model, point), error
 
 
 def _check_comparable(restricted: Fit, full: Fit) -> int:
@@ -114,8 +152,8 @@ def _null_point(model: Model, fitted: Point) -> Point:
     shortfall = (
         2 * model.sample_size * (best / ideal.households - mean_log_likelihood(ideal, point))
     )
-    noise = sum(state.noise.directions for state in (*point.states, *fitted.states))
-    if shortfall > _NEAR**2 + 0.05 * len(stacked(fitted.states[0].matching)) * bool(noise):
+    is_noisy = point.is_noisy or fitted.is_noisy
+    if shortfall > _NEAR**2 + 0.05 * len(stacked(fitted.states[0].matching)) * is_noisy:
         raise InputError(
             "the models are not nested: no parameters of full give the matching that restricted "
             "fits; compare their AIC or BIC instead"
@@ -123,10 +161,10 @@ def _null_point(model: Model, fitted: Point) -> Point:
     return model.at(point.theta, point.states)
 
 
-def _p_value(statistic: float, covariance: np.ndarray, walls: np.ndarray) -> float:
+def _p_values(statistics: np.ndarray, covariance: np.ndarray, walls: np.ndarray) -> list[float]:
     """P(|projection of Z on the cone walls · z >= 0|² >= statistic), for Z ~ N(0, covariance)."""
-    if statistic <= 1e-6:
-        return 1.0
+    if statistics.max() <= 1e-6:
+        return [1.0] * len(statistics)
     size = len(covariance)
     half = np.random.default_rng(0).normal(size=(_DIRECTIONS // 2 if size > 1 else 1, size))
     units = np.vstack([half, -half]) / np.tile(np.linalg.norm(half, axis=1), 2)[:, None]
@@ -136,4 +174,8 @@ def _p_value(statistic: float, covariance: np.ndarray, walls: np.ndarray) -> flo
         lengths = np.array([scipy.optimize.nnls(walls.T, -z)[1] for z in points])
     else:
         lengths = np.linalg.norm(points, axis=1)
-    return float(special.chdtrc(size, statistic / np.maximum(lengths**2, 1e-200)).mean())
+    squares = np.maximum(lengths**2, 1e-200)
+    return [
+        float(special.chdtrc(size, statistic / squares).mean()) if statistic > 1e-6 else 1.0
+        for statistic in statistics
+    ]

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from ..demand.interface import Guess, Provider, State
-from ..estimation.fitting import provider_of
+from ..estimation.fitting import has_lost_its_points, provider_of
 from ..model.identification import check_everyone_can_marry
 from ..model.matching import Matching
 from ..results.fit import Fit
 from ..support import inputs
+from ..support.arrays import widened
 from ..support.errors import InputError
 
 
@@ -64,10 +65,10 @@ def outcomes(fit: Fit, state: State) -> Outcomes:
     values = stack(mu.couples.reshape(-1, 1), state.utility[:, None])[:, 0]
     by_coefficient = effects(change=fit.basis.reshape(mu.couples.size, -1))
     own_noise = effects(shifts=response.shifts_of(state.noise))
-    by_noise, first = (
-        np.zeros((len(values), len(fit.simulation_errors))),
-        sum(fit.directions[: fit.position]),
-    )
+    # Noise on other points than the fit's is independent of it, so it gets directions of its own.
+    apart = len(fit.simulation_errors) * has_lost_its_points(fit)
+    by_noise = np.zeros((len(values), apart + len(fit.simulation_errors)))
+    first = apart + sum(fit.directions[: fit.position])
     by_noise[:, first : first + own_noise.shape[1]] = own_noise
     return Outcomes(
         values, np.hstack([by_coefficient, effects(shifts=state.shock_slopes)]), by_noise
@@ -96,7 +97,7 @@ def std_errors(fit: Fit, by_parameter: np.ndarray, by_noise: np.ndarray) -> np.n
         * by_parameter
     )
     # The same draws move the outcome directly and through the estimates, and the two partly cancel.
-    simulation = by_parameter @ fit.simulation_errors.T + by_noise
+    simulation = widened(by_parameter @ fit.simulation_errors.T, by_noise.shape) + by_noise
     return np.sqrt(np.maximum(sampling.sum(axis=1), 0) + (simulation**2).sum(axis=1))
 
 

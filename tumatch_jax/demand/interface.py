@@ -145,6 +145,13 @@ class Economy(ABC):
         return np.empty(0)
 
 
+class Noisiness(NamedTuple):
+    """How much numerical noise a fit has."""
+
+    share: float  # the largest in any parameter's variance; NaN if there are no standard errors
+    log_likelihood: float  # a standard deviation
+
+
 class Provider(ABC):
     """How demand is computed, with its random numbers."""
 
@@ -161,10 +168,10 @@ class Provider(ABC):
         """The fields of a `Fit` from which this provider can be made again."""
 
     @abstractmethod
-    def advice(self, share: float, size_stated: bool) -> list[str]:
-        """Notes for a fit whose variance is up to `share` noise, or NaN if it has none."""
+    def advice(self, noise: Noisiness, size_stated: bool) -> list[str]:
+        """Notes for a fit with that much noise."""
 
-    def refined(self, share: float, economies: Sequence[Any]) -> "Provider | None":
+    def refined(self, noise: Noisiness, economies: Sequence[Any]) -> "Provider | None":
         """A more accurate provider to fit again with, if that much noise calls for one."""
         return None
 

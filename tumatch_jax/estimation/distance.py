@@ -70,9 +70,10 @@ def minimise_distance(model: Model, point: Point) -> Estimate:
             "minimum distance did not settle on the shock parameters, which the data may barely "
             "identify; free fewer of them, or use method='likelihood'"
         )
-    errors = model.spread(part.noise.T @ part.design for part in parts) @ covariance
+    pushes = model.spread(part.noise.T @ part.design for part in parts)
     history, point = [{"phase": "distance", "steps": rounds}], model.at(theta, point.states)
-    return Estimate(point, value, gap, history, covariance, errors, np.zeros(model.count), df)
+    noise = pushes @ covariance, np.zeros(model.count), pushes
+    return Estimate(point, value, gap, history, covariance, *noise, df)
 
 
 def _check_rank(model: Model, df: int, gram: np.ndarray, covariance: np.ndarray) -> None:

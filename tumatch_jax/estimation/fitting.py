@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..demand.interface import Guess, Provider
+from ..demand.interface import Guess, Noisiness, Provider
 from ..finite.economy import Drawn
 from ..finite.solving import earlier_tables
 from ..limit.economy import Large
@@ -27,6 +27,7 @@ from .distance import minimise_distance
 from .likelihood import information, maximise_likelihood, mean_log_likelihood
 from .model import Estimate, Model, Point
 from .moments import Starts, first_point, match_moments
+from .noise import log_likelihood_error
 from .shock_parameters import (
     check_shock_parameters,
     check_tastes_respond,
@@ -65,7 +66,9 @@ def fit_model(
             covariance = model.to_given(model.to_given(found.covariance).T)
             variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan)
             share = float(np.fmax.reduce((errors**2).sum(axis=0) / variances))
-            if (better := model.provider.refined(share, model.economies)) is None:
+            statistics = _statistics(model, found, method, is_weighted(data))
+            noise = Noisiness(share, statistics.get("log_likelihood_error", 0.0))
+            if (better := model.provider.refined(noise, model.economies)) is None:
                 break
             model, values = model.on(better), found.point.theta[model.size :]
             found = _estimate(model, method, values, found.point.states, True)
@@ -78,12 +81,11 @@ def fit_model(
         *notes.cell_notes(model, recorded["method"]),
         *design.notes,
         *notes.data_notes(data, size_stated),
-        *model.provider.advice(share, size_stated),
+        *model.provider.advice(noise, size_stated),
         *notes.bias_notes(model, found, (*design.names, *shock_names), std_errors),
         *notes.flat_notes((*design.names, *shock_names), std_errors),
         *bound_notes(model.parameters, values),
     )
-    statistics = _statistics(model, found, is_weighted(data))
     timings: dict[str, float] = {}
     for economy in model.economies:
         for phase, seconds in economy.timings.items():
@@ -120,7 +122,7 @@ def _estimate(
     model: Model, method: str, values: np.ndarray, starts: Starts, refining: bool
 ) -> Estimate:
     if method == "moments":
-        return estimate_by_moments(model, values, starts)
+        return estimate_by_moments(model, values, starts, refining)
     if refining or (method == "distance" and not len(values)):
         point = first_point(model, values, starts)
     else:
@@ -129,13 +131,14 @@ def _estimate(
     return (minimise_distance if method == "distance" else maximise_likelihood)(model, point)
 
 
-def _statistics(model: Model, found: Estimate, weighted: bool) -> dict[str, float]:
+def _statistics(model: Model, found: Estimate, method: str, weighted: bool) -> dict[str, float]:
     """The likelihood and its criteria, unless the model rules out a household that was observed."""
     size, count = model.sample_size, float(model.count)
     log_likelihood = size * mean_log_likelihood(model, found.point)
     if not np.isfinite(log_likelihood):
         return {}
-    statistics = {"log_likelihood": log_likelihood}
+    error = log_likelihood_error(model, found, is_maximum=method == "likelihood")
+    statistics = {"log_likelihood": log_likelihood, "log_likelihood_error": error}
     if weighted:
         # Under unequal weights a parameter overfits by its design effect (Lumley and Scott).
         count = size * float(np.nansum(information(model, found.point) * found.sampling_covariance))
@@ -189,6 +192,12 @@ def provider_of(fit: Fit, progress: bool | None = None) -> Provider:
     if fit.draws is None:
         return Large(fit.seed or 0, fit.points)
     return Drawn(fit.seed or 0, fit.draws, fit.scheme, fit.method, progress)
+
+
+def has_lost_its_points(fit: Fit) -> bool:
+    """Whether it is from a release that had other random points, and did not state this error."""
+    is_random = fit.draws is None and fit.seed is not None
+    return is_random and "log_likelihood_error" not in fit.statistics
 
 
 def method_of(fit: Fit) -> str:

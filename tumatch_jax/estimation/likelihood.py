@@ -6,6 +6,8 @@ from the latest steps supply it. Shock parameters often lie along a curved valle
 steps leave at once, so after each of their steps the coefficients alone climb back to its floor.
 """
 
+import contextlib
+import operator
 from collections import deque
 from collections.abc import Iterable
 
@@ -16,11 +18,14 @@ import scipy.optimize
 from ..model.matching import stacked
 from ..support.errors import SolveError
 from .model import Estimate, Model, Point
-from .uncertainty import FLAT, sandwich
+from .noise import likelihood_noise, likelihood_weights, with_noise_in_slopes
+from .sample import Fitted
+from .uncertainty import FAINT, FLAT, sandwich
 
 _MOST_STEPS = 150
 _TOLERANCE = 1e-7  # of the score, in standard deviations of one household's
-_WITHIN_NOISE = 0.01  # standard errors, where shares are integrated at random points
+_NEGLIGIBLE = 0.01  # of the log-likelihood
+_WITHIN_NOISE = 0.003  # standard errors, where shares are integrated at random points
 _GOOD_ENOUGH = 0.1  # standard errors, when no step improves the likelihood any further
 _REMEMBERED = 6
 
@@ -29,25 +34,72 @@ def mean_log_likelihood(model: Model, point: Point) -> float:
     return sum(market.log_likelihood for market in point.markets) / model.households
 
 
-def information(model: Model, point: Point) -> np.ndarray:
-    """Fisher's, per household."""
-    return model.total(market.information for market in point.markets) / model.households
+def information(model: Model, point: Point, count: int | None = None) -> np.ndarray:
+    """Fisher's, per household, in the first `count` parameters: all, or the coefficients."""
+    parts = (market.information(_scores(model, market, count)) for market in point.markets)
+    return model.total(parts, count) / model.households
+
+
+def _scores(model: Model, market: Fitted, count: int | None) -> np.ndarray:
+    return market.surplus_scores if count == model.size else market.scores
 
 
 def maximise_likelihood(model: Model, start: Point) -> Estimate:
-    point, gap, steps = climb(model, start)
-    flat = np.diag(information(model, point)) < FLAT * np.diag(information(model, start))
-    flat[: model.size] = False
-    parts = sandwich(model, point, [market.score_moments for market in point.markets], ~flat)
+    model.strength(start)
+    point, gap, steps = _past_noise(model, *climb(model, start))
+    is_bound = (point.theta == model.lower) | (point.theta == model.upper)
+    flat = model.strength(point) < np.where(is_bound & point.is_noisy, FAINT, FLAT)
+
+    def moments_at(point: Point) -> list[np.ndarray]:
+        return [market.score_moments for market in point.markets]
+
+    parts = sandwich(model, point, moments_at(point), ~flat)
     history = [{"phase": "likelihood", "steps": steps}]
-    return Estimate(point, mean_log_likelihood(model, point), gap, history, *parts)
+    found = Estimate(point, mean_log_likelihood(model, point), gap, history, *parts)
+    weights = [likelihood_weights(market) for market in point.markets]
+    return with_noise_in_slopes(model, found, moments_at, weights, is_gradient=True)
+
+
+def _past_noise(model: Model, point: Point, gap: float, steps: int) -> tuple[Point, float, int]:
+    """Settle the parameters whose effect vanishes at their lower bound, as a scale's does at 0.
+
+    Near it, noise outweighs their true effect. It can hold one on the bound that belongs well
+    inside, or keep one off that belongs there.
+    """
+
+    def faint() -> np.ndarray:
+        return (model.strength(point) < FAINT) & (point.theta - model.lower < inside - model.lower)
+
+    def rise(other: Point) -> float:
+        values = (mean_log_likelihood(model, at) for at in (other, point))
+        return model.sample_size * operator.sub(*values)
+
+    starts = np.append(np.zeros(model.size), [parameter.start for parameter in model.parameters])
+    if not point.is_noisy or not np.isfinite(model.lower).any():
+        return point, gap, steps
+    inside = np.where(np.isfinite(model.lower), 0.8 * model.lower + 0.2 * starts, np.nan)
+    for k in np.flatnonzero(faint()):
+        probe = model.at(np.where(np.arange(model.count) == k, inside, point.theta), point.states)
+        probe = _climb(model, probe, _WITHIN_NOISE * model.sample_size**-0.5, model.size)[0]
+        if rise(probe) > 0:
+            point, gap, more = climb(model, probe)
+            steps += more
+    theta = np.where(held := faint(), model.lower, point.theta)
+    if (theta != point.theta).any():
+        with contextlib.suppress(SolveError):  # the shocks may be unusable there
+            bound = climb(model.holding(held, theta), model.at(theta, point.states))
+            noise = likelihood_noise(model, bound[0]) - likelihood_noise(model, point)
+            if rise(bound[0]) > -_NEGLIGIBLE - 3 * np.linalg.norm(noise):
+                return bound[0], bound[1], steps + bound[2]
+    return point, gap, steps
 
 
 def climb(model: Model, point: Point) -> tuple[Point, float, int]:
     """The maximum, the size of the score there, and the steps taken."""
-    noisy = any(state.noise.directions for state in point.states)
     error = model.sample_size**-0.5
-    found = _climb(model, point, max(_TOLERANCE, noisy * _WITHIN_NOISE * error), model.count)
+    found = _climb(
+        model, point, max(_TOLERANCE, point.is_noisy * _WITHIN_NOISE * error), model.count
+    )
     if found[1] <= max(_TOLERANCE, _GOOD_ENOUGH * error):
         return found
     raise SolveError(
@@ -64,8 +116,8 @@ def _climb(model: Model, point: Point, tolerance: float, count: int) -> tuple[Po
     secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=min(_REMEMBERED, count - first))
     last = None
     for steps in range(_MOST_STEPS):  # noqa: B007
-        score = _score(model, point)[:count]
-        triangle = _root(information(model, point)[:count, :count])
+        score = _score(model, point, count)
+        triangle = _root(information(model, point, count))
         whitened = scipy.linalg.solve_triangular(triangle, score, trans="T")
         corner = triangle[first:, first:]
         here = point.theta[first:count], corner.T @ whitened[first:]
@@ -107,8 +159,9 @@ def _updated(curvature: np.ndarray, secants: Iterable[tuple[np.ndarray, np.ndarr
     return curvature
 
 
-def _score(model: Model, point: Point) -> np.ndarray:
-    return model.total(stacked(m.sample.data) @ m.scores for m in point.markets) / model.households
+def _score(model: Model, point: Point, count: int) -> np.ndarray:
+    parts = (stacked(m.sample.data) @ _scores(model, m, count) for m in point.markets)
+    return model.total(parts, count) / model.households
 
 
 def _best_within_bounds(
@@ -117,17 +170,17 @@ def _best_within_bounds(
     """The maximum of the quadratic model, and its distance in that model's metric."""
     size, count = model.size, len(triangle)
     target, longest = theta.copy(), model.longest_step(theta)
-    if count > size:
+    if len(free := size + np.flatnonzero((model.lower < model.upper)[size:count])):
         # The coefficients are unbounded and come first, so the last rows concern α alone.
-        lower = np.maximum(model.lower[size:], theta[size:] - longest)
-        upper = np.minimum(model.upper[size:], theta[size:] + longest)
-        unit = np.diag(triangle)[size:]
-        room = unit * (lower - theta[size:]), unit * (upper - theta[size:])
+        lower = np.maximum(model.lower[free], theta[free] - longest[free - size])
+        upper = np.minimum(model.upper[free], theta[free] + longest[free - size])
+        unit = np.diag(triangle)[free]
+        room = unit * (lower - theta[free]), unit * (upper - theta[free])
         found = scipy.optimize.lsq_linear(
-            triangle[size:, size:] / unit, whitened[size:], room, method="bvls", tol=1e-15
+            triangle[size:, free] / unit, whitened[size:], room, method="bvls", tol=1e-15
         )
         ends = found.active_mask < 0, found.active_mask > 0
-        target[size:] = np.select(ends, [lower, upper], theta[size:] + found.x / unit)
+        target[free] = np.select(ends, [lower, upper], theta[free] + found.x / unit)
     rest = whitened[:size] - triangle[:size, size:] @ (target - theta)[size:count]
     target[:size] += scipy.linalg.solve_triangular(triangle[:size, :size], rest)
     return target, float(np.linalg.norm(triangle @ (target - theta)[:count]))

@@ -25,6 +25,10 @@ class Point(NamedTuple):
     def states(self) -> list[State]:
         return [market.state for market in self.markets]
 
+    @property
+    def is_noisy(self) -> bool:
+        return any(state.noise.directions for state in self.states)
+
 
 class Estimate(NamedTuple):
     """What an estimator finds. The covariances are those of θ."""
@@ -36,6 +40,7 @@ class Estimate(NamedTuple):
     sampling_covariance: np.ndarray  # NaN if the data do not respond to the parameters
     errors: np.ndarray  # (directions, K + P) of numerical noise, market after market
     thin: np.ndarray  # (K + P,) how far the cells that rest on one draw move θ
+    pushes: np.ndarray  # like `errors`, but in the estimating equations
     df: int = 0  # of `value`, if that is a chi-squared statistic
 
     @property
@@ -73,6 +78,7 @@ class Model:
             )
         ]
         self.households = sum(mu.households for mu in markets)
+        self._first_effects: list[np.ndarray] = []  # shared with the model's copies
 
     @property
     def economies(self) -> list[Any]:
@@ -92,6 +98,25 @@ class Model:
         ]
         other.report_to(self.economies[0].tick)
         return other
+
+    def holding(self, held: np.ndarray, theta: np.ndarray) -> "Model":
+        """The same model with the `held` shock parameters bound to their values in `theta`."""
+        other = copy.copy(self)
+        other.lower, other.upper = (np.where(held, theta, end) for end in (self.lower, self.upper))
+        return other
+
+    def strength(self, point: Point) -> np.ndarray:
+        """(K + P,) each parameter's squared effect on the couples, over that where searches began.
+
+        It is 1 for the coefficients. The first call tells where that is.
+        """
+        effects = self.total(
+            (market.jacobian * market.relative_jacobian).sum(axis=0) for market in point.markets
+        )
+        if not self._first_effects:
+            self._first_effects.append(effects)
+        ratios = effects / np.maximum(self._first_effects[0], 1e-300)
+        return np.where(np.arange(self.count) < self.size, 1, ratios)
 
     def to_given(self, by_theta: np.ndarray) -> np.ndarray:
         """Rows over θ as rows over the user's parameters."""

@@ -133,7 +133,7 @@ def _newton(model: Model, point: Point) -> Matched:
 
 def _noise(model: Model, point: Point, factors: Any) -> float:
     """The slope of a Newton step that numerical noise alone would cause, on average."""
-    if not any(state.noise.directions for state in point.states):
+    if not point.is_noisy:
         return 0.0
     parts = (m.pass_through(m.sample.basis).errors(m.state.noise) for m in point.markets)
     covariance = model.total((errors.T @ errors for errors in parts), model.size)

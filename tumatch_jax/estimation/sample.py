@@ -116,9 +116,13 @@ class Fitted:
         return self.state.response.weights * self._by_surplus
 
     @property
+    def relative_jacobian(self) -> np.ndarray:
+        return np.hstack([self._by_surplus, self._by_shocks])
+
+    @property
     def jacobian(self) -> np.ndarray:
-        """(cells, k + P) the same in all parameters."""
-        return self.state.response.weights * np.hstack([self._by_surplus, self._by_shocks])
+        """(cells, k + P) `by_surplus` in all parameters."""
+        return self.state.response.weights * self.relative_jacobian
 
     def jacobian_from(self, response: Response, slopes: Shifts) -> np.ndarray:
         """`jacobian` by other derivatives of demand."""
@@ -160,9 +164,18 @@ class Fitted:
     @cached_property
     def scores(self) -> np.ndarray:
         """(X·Y + X + Y, k + P) derivatives of `log_shares`."""
-        mu, fill = self.state.matching, self.state.response.fill
-        couples = np.hstack([self._by_surplus, self._by_shocks]) / np.where(fill > 0, fill, np.inf)
-        table = self.jacobian.reshape(*self.shape, -1) * mu.has_singles
+        return np.hstack([self.surplus_scores, self._scores(self._by_shocks)])
+
+    @cached_property
+    def surplus_scores(self) -> np.ndarray:
+        """Its first k columns, which need no slopes in the shock parameters."""
+        return self._scores(self._by_surplus)
+
+    def _scores(self, relative: np.ndarray) -> np.ndarray:
+        mu, response = self.state.matching, self.state.response
+        couples = relative / np.where(response.fill > 0, response.fill, np.inf)
+        table = (response.weights * relative).reshape(*self.shape, relative.shape[1])
+        table = table * mu.has_singles
         # The floor keeps rounding from passing for information where hardly anyone is single.
         x, y = (
             -table.sum(axis) / (singles + 1e-13 * people + 1e-300)[:, None]
@@ -178,8 +191,7 @@ class Fitted:
         net = couples - self.sample.data.has_singles * (x[:, None] + y)
         return net.reshape(-1, net.shape[2])
 
-    @property
-    def information(self) -> np.ndarray:
-        """Fisher's, if each count were a household."""
-        weighted = self.scores * np.exp(self.log_shares / 2)[:, None]
+    def information(self, scores: np.ndarray) -> np.ndarray:
+        """Fisher's in the parameters that have these scores, if each count were a household."""
+        weighted = scores * np.exp(self.log_shares / 2)[:, None]
         return self.sample.data.households * weighted.T @ weighted

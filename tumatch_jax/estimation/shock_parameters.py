@@ -6,6 +6,7 @@ score would. Those weights come from the state's twin. From the same draws their
 up with the residuals', biasing α and passing for information.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,8 +19,9 @@ from ..support.errors import IdentificationError, SolveError
 from ..support.inputs import listed
 from .model import Estimate, Model, Point
 from .moments import Starts, match_moments, moment_objective
+from .noise import with_noise_in_slopes
 from .sample import Fitted
-from .uncertainty import FLAT, bread_of, inverse, sandwich
+from .uncertainty import FAINT, FLAT, bread_of, inverse, sandwich
 
 _MOST_STEPS = 60
 _CLOSE_ENOUGH = 0.05  # standard errors, where demand is rough
@@ -33,8 +35,10 @@ class Effects(NamedTuple):
     net: list[np.ndarray]  # once the coefficients have restored the basis moments
 
 
-def estimate_by_moments(model: Model, values: np.ndarray, starts: Starts) -> Estimate:
-    """Gauss-Newton steps on α from `values`."""
+def estimate_by_moments(
+    model: Model, values: np.ndarray, starts: Starts, refining: bool
+) -> Estimate:
+    """Gauss-Newton steps on α from `values`, which are an estimate already if `refining`."""
     size, lower, upper = model.size, model.lower[model.size :], model.upper[model.size :]
     moments, kept = [sample.basis for sample in model.samples], np.ones(model.count, bool)
     pacing: _Halving | _Broyden | None = None
@@ -42,10 +46,10 @@ def estimate_by_moments(model: Model, values: np.ndarray, starts: Starts) -> Est
         point, gap, history = match_moments(model, values, starts)
         if len(values):
             rough = any(state.grain.any() for state in point.states)
-            moments, effects = _moments(model, point, check=rough or pacing is None)
-            if pacing is None:
-                pacing, first_effects = (_Halving if rough else _Broyden)(len(values)), effects
-            kept[size:] = rough | (effects > FLAT * first_effects)
+            is_new = pacing is None and not refining
+            moments = _moments(model, point, check=rough or is_new)
+            pacing = pacing or (_Halving if rough else _Broyden)(len(values))
+            kept = rough | (model.strength(point) > (FAINT if point.is_noisy else FLAT))
         parts = sandwich(model, point, moments, kept)
         found = Estimate(point, moment_objective(point), gap, history, *parts)
         if pacing is None:
@@ -55,7 +59,7 @@ def estimate_by_moments(model: Model, values: np.ndarray, starts: Starts) -> Est
         if not np.isfinite(step + errors).all():
             break
         if (move := pacing.move(values, step, errors)) is None:
-            return found
+            return found if rough else _with_all_noise(model, found)
         move /= max(1, np.abs(move / model.longest_step(point.theta)).max())
         values, starts = np.clip(values + move, lower, upper), point.states
     raise SolveError(
@@ -106,8 +110,18 @@ class _Broyden:
         return move
 
 
-def _moments(model: Model, point: Point, check: bool) -> tuple[list[np.ndarray], np.ndarray]:
-    """Each market's (cells, k + P) moments, and the squared size of each parameter's effect."""
+def _with_all_noise(model: Model, found: Estimate) -> Estimate:
+    """Smooth demand is its own twin, so the weights share its noise."""
+    weights = [
+        score_weights(market, market.state.matching, market.residuals[:, None])[:, 0]
+        for market in found.point.markets
+    ]
+    moments_at = functools.partial(_moments, model, check=False)
+    return with_noise_in_slopes(model, found, moments_at, weights, is_gradient=False)
+
+
+def _moments(model: Model, point: Point, check: bool) -> list[np.ndarray]:
+    """Each market's (cells, k + P) moments."""
     twins = [state.twin for state in point.states]
     own = shock_effects(model, [market.jacobian for market in point.markets])
     pairs = zip(point.markets, twins, strict=True)
@@ -115,11 +129,10 @@ def _moments(model: Model, point: Point, check: bool) -> tuple[list[np.ndarray],
     expected = [twin.expected for twin in twins]
     if check:
         check_signal(model, point, expected, own, other)
-    moments = [
+    return [
         np.hstack([market.sample.basis, score_weights(market, counts, net)])
         for market, counts, net in zip(point.markets, expected, other.net, strict=True)
     ]
-    return moments, np.sum([(total**2).sum(axis=0) for total in own.total], axis=0)
 
 
 def _gauss_newton_step(
@@ -204,7 +217,7 @@ def check_signal(
         return (matrix + matrix.T) / 2
 
     sizes = np.diag(product(own.total, own.total))
-    # Below this, an effect is the rounding of a finite difference.
+    # Below this, an effect is rounding.
     least = 1e-14 * model.households / model.longest_step(point.theta) ** 2
     if (sizes < least).any():
         why = (

@@ -9,6 +9,7 @@ from .model import Model, Point
 # A parameter that enters as its square has no effect at 0, which acts as a bound. It is there when
 # its squared effect has fallen to this share of what it was at the start.
 FLAT = 1e-5
+FAINT = 2e-3  # the same where noise stands in for its effect, which therefore never vanishes
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -42,8 +43,8 @@ def bread_of(
 
 def sandwich(
     model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The last three parts of an `Estimate` that solves Σ momentsᵀ(observed - fitted) = 0.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The last four arrays of an `Estimate` that solves Σ momentsᵀ(observed - fitted) = 0.
 
     Parameters that are not `kept` are taken as known, and have a variance of NaN.
     """
@@ -57,8 +58,5 @@ def sandwich(
         thin.append(np.tensordot(market.state.thin, passed.per_couple))
     covariance = bread @ model.total(covariances) @ bread.T
     covariance[~kept] = covariance[:, ~kept] = np.nan
-    return (
-        (covariance + covariance.T) / 2,
-        model.spread(errors) @ bread.T,
-        bread @ model.total(thin),
-    )
+    pushes = model.spread(errors)
+    return (covariance + covariance.T) / 2, pushes @ bread.T, bread @ model.total(thin), pushes

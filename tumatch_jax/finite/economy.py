@@ -13,7 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from ..demand.interface import Economy, Guess, Linearisation, Provider, State, market_seed
+from ..demand.interface import (
+    Economy,
+    Guess,
+    Linearisation,
+    Noisiness,
+    Provider,
+    State,
+    market_seed,
+)
 from ..demand.response import Noise, Response, Shifts, require_blocks
 from ..model.matching import Matching, open_cells, with_counts
 from ..model.shocks import Shocks
@@ -52,8 +60,8 @@ class Drawn(Provider):
         scheme = economies[0].scheme
         return {"draws": self.draws, "seed": self.seed, "scheme": scheme, "method": self.method}
 
-    def advice(self, share: float, size_stated: bool) -> list[str]:
-        if np.isnan(share):
+    def advice(self, noise: Noisiness, size_stated: bool) -> list[str]:
+        if np.isnan(share := noise.share):
             return [
                 "No standard errors: too few simulated individuals are near the margin, so the "
                 "estimates may not be unique. Raise draws, or use shocks with some spread."

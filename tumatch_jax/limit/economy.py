@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..demand.interface import Economy, Guess, Provider, Revealed, State, market_seed
+from ..demand.interface import Economy, Guess, Noisiness, Provider, Revealed, State, market_seed
 from ..demand.response import Noise, Response, Shifts, require_blocks
 from ..model.matching import Matching, labelled_matching, with_counts
 from ..model.shocks import Logit, NestedLogit, Shocks
@@ -22,7 +22,8 @@ from .newton import Market
 from .side import ON_THE_HOST, REPLICATES, Choices, SideDemand
 
 _NOISY = 0.1  # the share of the variance under which integration is kept by default
-_MOST_POINTS = 2**27  # times cells and options, for one pass: some seconds
+_NOISY_LIKELIHOOD = 0.25  # the same for the log-likelihood's error, in a table of few types
+_FEW_TYPES = 32
 _INDEPENDENT = (REPLICATES / (REPLICATES - 1)) ** 0.5  # the replicates' errors sum to zero
 _GROUPS = 8  # of a side's types, whose noise is measured together once they are over 32
 
@@ -55,23 +56,37 @@ class Large(Provider):
             return {} if methods == GumbelDemand.method else {"integration": methods}
         return {"integration": methods, "seed": self.seed, "points": self.points}
 
-    def refined(self, share: float, economies: Sequence["LargeEconomy"]) -> "Large | None":
-        if not self.may_grow or not share > _NOISY:
+    def refined(self, noise: Noisiness, economies: Sequence["LargeEconomy"]) -> "Large | None":
+        sides = [side for economy in economies for side in economy.sides if side.points]
+        if not self.may_grow or not sides:
             return None
-        used = max(side.points or 0 for economy in economies for side in economy.sides)
-        size = max(e.data.couples.size * max(e.data.couples.shape) for e in economies)
-        # The variance falls at least as 1 / points; aim a little under the limit.
-        factor = 1.5 * share / max(1 - share, 1e-6) * (1 - _NOISY) / _NOISY
-        factor = min(factor, 8, max(_MOST_POINTS / size, 4096) / used / 1.99)
-        points = min(used * 2 ** math.ceil(math.log2(factor)), 2**17)
+        # By what factor each variance is too large.
+        excess = np.nan_to_num(noise.share / max(1 - noise.share, 1e-6) * (1 - _NOISY) / _NOISY)
+        if max(max(economy.data.couples.shape) for economy in economies) <= _FEW_TYPES:
+            excess = max(excess, (noise.log_likelihood / _NOISY_LIKELIHOOD) ** 2)
+        if excess <= 1:
+            return None
+        # On Sobol points a variance falls about as points ** -1.5. The error is itself measured
+        # with noise, so aim well under the limit, and go by steps.
+        factor = 2 ** min(math.ceil(math.log2(2 * excess) / 1.5), 4)
+        used = max(side.points or 0 for side in sides)
+        most = min(side.most_points for side in sides) >> ((len(economies) - 1) // 4).bit_length()
+        points = min(used * factor, max(most, 4096))
         return dataclasses.replace(self, points=points) if points > used else None
 
-    def advice(self, share: float, size_stated: bool) -> list[str]:
-        if np.isnan(share):
+    def advice(self, noise: Noisiness, size_stated: bool) -> list[str]:
+        if np.isnan(noise.share):
             return ["No standard errors: the matching barely responds to some parameters."]
+        findings = [f"is up to {noise.share:.0%} of the variance"] * (noise.share > _NOISY)
+        if noise.log_likelihood > _NOISY_LIKELIHOOD:
+            findings.append(f"moves the log-likelihood by about {noise.log_likelihood:.2g}")
+        if not findings:
+            return []
+        limit = ", and the points grow no further by default" * self.may_grow
         weighted = "" if size_stated else " If the counts are survey-weighted, give sample_size."
-        note = f"Integration is up to {share:.0%} of the variance; raise points to lessen it."
-        return [note + weighted] if share > _NOISY else []
+        return [
+            f"Integration {' and '.join(findings)}{limit}; raise points to lessen it.{weighted}"
+        ]
 
 
 class LargeEconomy(Economy):

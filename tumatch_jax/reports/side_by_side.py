@@ -48,6 +48,14 @@ def side_by_side(
         fits: a dict by name, or a list, whose fits are then called "(1)", "(2)", ...
         extra_rows: further rows, as {row label: {fit name: text}}.
     """
+    return fits_table(fits, extra_rows, [])
+
+
+def fits_table(
+    fits: Mapping[Any, AnyFit] | Sequence[AnyFit],
+    extra_rows: Mapping[str, Mapping[Any, Any]] | None,
+    extra_notes: Sequence[str],
+) -> Table:
     named = named_fits(fits)
     frames = {name: fit.to_frame() for name, fit in named.items()}
     groups: list[Sequence[Row]] = []
@@ -78,7 +86,7 @@ def side_by_side(
             for name, text in given.items()
         }
     details = [[label, *(row.get(name, "") for name in named)] for label, row in footer.items()]
-    notes = ["Standard errors in parentheses."]
+    notes = ["Standard errors in parentheses.", *extra_notes]
     for note in dict.fromkeys(note for fit in named.values() for note in fit.notes):
         notes.append(f"{', '.join(n for n, fit in named.items() if note in fit.notes)}: {note}")
     header, frame = ["", *named], pd.concat(frames, names=["fit"])

@@ -11,7 +11,12 @@ from ..model.matching import Matching
 from ..model.shocks import Shocks, Sum
 from .rendering import Layout, Row, Table
 
-_STATISTICS = {"log_likelihood": "Log-likelihood", "aic": "AIC", "bic": "BIC"}
+_STATISTICS = {
+    "log_likelihood": "Log-likelihood",
+    "log_likelihood_error": "Its numerical error",
+    "aic": "AIC",
+    "bic": "BIC",
+}
 _MISSING = "n/a"
 
 
@@ -92,6 +97,7 @@ def statistic_facts(statistics: Mapping[str, float]) -> dict[str, str]:
             f"{value:,.2f}" if abs(value) >= 100 else f"{value:.4g}"
         )
         for name, value in statistics.items()
+        if value or name != "log_likelihood_error"
     }
 
 

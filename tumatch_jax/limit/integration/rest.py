@@ -16,7 +16,6 @@ from scipy import fft
 from ...model.shocks import transforms
 from ...model.shocks.terms import Chain, Dense, Factors, Grouping, Gumbel, Nesting, Term
 from ...support.arrays import namespace, widened
-from .special import cdf
 
 STRUCTURED = Factors, Grouping, Chain
 
@@ -58,9 +57,11 @@ def dimension_of(term: Term, options: int) -> int:
 
 def _drawn(term: Any, normals: jax.Array) -> jax.Array:
     if isinstance(term, Gumbel):
-        return transforms.logit(cdf(normals), term.scale)
+        return transforms.logit(jax.scipy.special.ndtr(normals), term.scale)
     if isinstance(term, Nesting):
-        return jax.vmap(lambda row: transforms.nested_logit(row, *term))(cdf(normals))
+        return jax.vmap(lambda row: transforms.nested_logit(row, *term))(
+            jax.scipy.special.ndtr(normals)
+        )
     if isinstance(term, Factors):
         return normals @ term.loadings.T
     return jnp.sqrt(term.variance) * normals

@@ -66,13 +66,13 @@ def _tail(x: jax.Array) -> jax.Array:
 
 
 @jax.custom_jvp
-def cdf(x: jax.Array) -> jax.Array:
-    """Φ(x), where it does not underflow."""
-    tail = _tail(x) * jnp.exp(-x * x / 2)
+def cdf_from_density(x: jax.Array, density: jax.Array) -> jax.Array:
+    """Φ(x), where it does not underflow, given φ(x)."""
+    tail = _tail(x) * density * float(np.exp(LOG_ROOT_2PI))
     return jnp.where(x < 0, tail, 1 - tail)
 
 
-cdf.defjvps(lambda tangent, _, x: tangent * jnp.exp(log_density(x)))
+cdf_from_density.defjvps(lambda tangent, _, x, density: tangent * density, None)
 
 
 @jax.custom_jvp

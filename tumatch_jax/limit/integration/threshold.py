@@ -16,11 +16,13 @@ import jax.numpy as jnp
 from .integral import Form, Parts, rough_product, with_rows_summing_to_zero
 from .mixtures import over_blocks
 from .rest import Points
-from .special import LOG_ROOT_2PI, cdf, log, log_cdf, log_density, log_sum
+from .special import LOG_ROOT_2PI, cdf_from_density, log, log_cdf, log_density, log_sum
 
 # t is the smooth maximum plus a cubic in a standard normal, whose tails are heavier than its own.
 _SMOOTHING, _CENTRE, _SLOPE, _CUBIC = 0.5, 0.45, 0.8, 1 / 30
 _FAR = 1e7  # below any closed option
+# XLA would otherwise work out a figure of each point again for each option.
+_once = jax.lax.optimization_barrier
 
 
 def kernel(
@@ -36,37 +38,47 @@ def kernel(
     def block(points: Points) -> Parts:
         normals = points.normals.astype(float)
         z, values = normals[:, 0], partners[:, None] + loadings @ normals[:, 1:].T
-        top, leads = log_sum(values / _SMOOTHING, 0)
-        best = _SMOOTHING * top + _CENTRE + z * (_SLOPE + _CUBIC * z * z)
-        x = best - values  # (options, points)
-        below = cdf(x)
+        top = jax.lax.stop_gradient(values.max(axis=0))
+        leads = jnp.exp((values - top) / _SMOOTHING)  # (options, points), like x
+        lead = leads.sum(axis=0)
+        best = _once(top + _SMOOTHING * log(lead) + _CENTRE + z * (_SLOPE + _CUBIC * z * z))
+        x = best - values
+        # Each option's densities are over their largest, so that a rare one does not underflow.
+        depth = jax.lax.stop_gradient(jnp.maximum(x.min(axis=1), 0) ** 2 / 2)
+        density, size = jnp.exp(depth[:, None] - x * x / 2), _once(jnp.exp(-depth - LOG_ROOT_2PI))
+        below = cdf_from_density(x, density * size[:, None])
+        raised = density / below  # times `size`, the hazard
+        hazards = size @ raised
+
         log_weights = points.log_weights + log(_SLOPE + 3 * _CUBIC * z * z) + z * z / 2
         log_weights += log(below.prod(axis=0) + 1e-300)
         gain = (best - single) / spread
         marries, stays = log_cdf(gain), log_cdf(-gain)
-
-        terms = log_weights + marries - x * x / 2
-        peak = jax.lax.stop_gradient(terms.max(axis=1))
-        where = jnp.exp(terms - peak[:, None]) / below
-        mass = where.sum(axis=1)
-        hazard = jnp.exp(log_density(x)) / below
-        hazards = hazard.sum(axis=0)
+        log_married, where = log_sum(log_weights + marries, 0)
         log_single, where_single = log_sum(log_weights + log(hazards) + stays, 0)
-        log_mass = (peak + log(mass) - LOG_ROOT_2PI).at[0].set(log_single)
+        mass = raised @ where + 1e-300
+        log_mass = (log_married + log(mass) - depth - LOG_ROOT_2PI).at[0].set(log_single)
         larger = best * jnp.exp(marries) + single * jnp.exp(stays)
         larger += spread * jnp.exp(log_density(gain))  # the mean of max(t, staying single)
         utility = unit * (jnp.exp(log_weights) * hazards) @ larger
         if form is None:
             return Parts(log_mass, utility, None)
 
-        # A rival that gains lowers its x, and raises t by its lead.
+        # A rival that gains lowers its x, and raises t by its part of the lead.
         push, pull = (jnp.exp(log_density(gain) - side) / spread for side in (marries, stays))
-        bend = x + hazard
-        slopes = rough_product(where, leads * (hazards + push) - hazard)
-        slopes -= rough_product(where * bend, leads)
-        slopes = slopes.at[:, 0].set(-where @ push) / mass[:, None]
-        bent = hazard * bend / hazards
-        of_single = (leads * (hazards - pull - bent.sum(axis=0)) + bent - hazard) @ where_single
+        push, by_lead, by_mass, where = _once((push, 1 / lead, 1 / mass, where))
+        hazard, leads, parts = (
+            raised * size[:, None],
+            leads * by_lead,
+            raised * where * by_mass[:, None],
+        )
+        slopes = rough_product(parts, leads * (hazards + push) - hazard)
+        slopes -= rough_product(parts * (x + hazard), leads)
+        slopes = slopes.at[:, 0].set(-raised @ (where * push) * by_mass)
+        bent = hazard * (x + hazard)
+        drift = hazards - pull - bent.sum(axis=0) / hazards
+        of_single = leads @ (drift * where_single) + bent @ (where_single / hazards)
+        of_single -= size * (raised @ where_single)
         return Parts(log_mass, utility, with_rows_summing_to_zero(slopes.at[0].set(of_single)))
 
     parts = over_blocks(block, points)
