@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..demand.interface import State
-from ..demand.response import Noise
 from ..finite import solving
 from ..finite.market import Market
 from ..limit.economy import Large
@@ -16,9 +14,9 @@ from ..limit.solving import checked_market
 from ..model.matching import Matching
 from ..model.shocks import ShocksLike, both_sides
 from ..results.fit import ChiSquaredTest
-from ..support import memory
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
+from .cell_covariance import CellCovariance
 
 _LEAST_VARIANCE = 5.0  # in simulated individuals squared; below it a count is far from normal
 
@@ -104,19 +102,14 @@ def check(
         raise InputError(f"significance is {significance!r}; it must be between 0 and 1")
     provider = Large.checked(seed, points)
     economy, *given = checked_market(surplus, n, m, provider, both_sides(shocks), bool(singles))
-    cells = given[0].size
-    memory.require(100.0 * cells**2, f"the noise of {cells:,} cells", "check fewer types")
     limit = economy.solve(given[0], given[1], given[2], economy.starting_values)
     drawn = shocks if simulated_shocks is None else simulated_shocks
     market = Market.simulate(surplus, n, m, drawn, seed, draws, scheme="plain", singles=singles)
     x_weight, y_weight = (
         np.ones(len(people)) if draws is None else people / draws for people in (market.n, market.m)
     )
-    covariance = _covariance(limit, x_weight, y_weight)
-
-    # A cell moves in steps of its heavier individuals, so measure it in those.
-    step = np.maximum(x_weight[:, None], y_weight).ravel()
-    variance = np.diag(covariance)
+    covariance = CellCovariance(limit, x_weight, y_weight)
+    variance, step = covariance.variances(), covariance.step
     judged = variance > _LEAST_VARIANCE * step**2
     if not judged.any():
         raise InputError(
@@ -124,38 +117,33 @@ def check(
         )
     simulated = solving.solve(market).matching
     difference = (simulated.couples - limit.matching.couples).ravel()[judged]
-    z = np.full(cells, np.nan)
+    z = np.full(len(judged), np.nan)
     z[judged] = difference / np.sqrt(variance[judged])
 
-    # The margins all but fix some sums of cells, which are then as lumpy as a sparse cell.
-    step = step[judged]
-    variances, axes = np.linalg.eigh(covariance[np.ix_(judged, judged)] / np.outer(step, step))
-    kept = variances > _LEAST_VARIANCE
-    statistic = ((difference / step @ axes[:, kept]) ** 2 / variances[kept]).sum()
-    test = ChiSquaredTest.of(statistic, kept.sum())
+    if covariance.matrix is None:
+        test = _by_cells(z[judged], covariance, np.where(judged, variance, np.inf))
+    else:
+        matrix = covariance.matrix[np.ix_(judged, judged)] / np.outer(step[judged], step[judged])
+        test = _by_axes(difference / step[judged], matrix)
     reference = "the large market" if provider.recorded([economy]) else "the closed form"
     z = z.reshape(limit.surplus.shape)
     return LogitCheck(simulated, limit.matching, z, test, float(significance), reference)
 
 
-def _covariance(limit: State, x_weight: np.ndarray, y_weight: np.ndarray) -> np.ndarray:
-    """(cells, cells) Each type's choices are multinomial, and transfers absorb part of that."""
-    matching, blocks = limit.matching, []
-    for couples, singles, weight in (
-        (matching.couples, matching.x_singles, x_weight),
-        (matching.couples.T, matching.y_singles, y_weight),
-    ):
-        counts = np.column_stack([singles, couples])
-        people = counts.sum(axis=1, keepdims=True)
-        shares = counts / np.where(people > 0, people, 1)
-        spread = np.sqrt(counts * weight[:, None])[..., None]
-        blocks.append(((np.eye(counts.shape[1]) - shares[:, None]) * spread)[..., 1:])
-    choices = Noise(blocks[0], blocks[1], *(np.zeros(block.shape[:2]) for block in blocks))
-    response = limit.response
-    effects = response.weights * np.hstack(
-        [
-            response.propagate(shifts=response.shifts_of(noise))[0]
-            for noise in (choices, limit.noise)
-        ]
+def _by_axes(difference: np.ndarray, covariance: np.ndarray) -> ChiSquaredTest:
+    """Sum the squared z along the covariance's axes. Both arguments are in steps."""
+    # The margins all but fix some sums of cells, which are then as lumpy as a sparse cell.
+    variances, axes = np.linalg.eigh(covariance)
+    kept = variances > _LEAST_VARIANCE
+    return ChiSquaredTest.of(
+        ((difference @ axes[:, kept]) ** 2 / variances[kept]).sum(), kept.sum()
     )
-    return effects @ effects.T
+
+
+def _by_cells(z: np.ndarray, covariance: CellCovariance, variance: np.ndarray) -> ChiSquaredTest:
+    """Scale Σ z² to the chi-squared law of its mean and variance. Cells left out have inf."""
+    # Whole individuals add up to a sixteenth of a step squared to a variance. No one cell shows
+    # that, but a sum over thousands does.
+    mean = len(z) + (covariance.small_step**2 / 16 / variance).sum()
+    df = len(z) ** 2 / covariance.squared_norm(variance**-0.5)
+    return ChiSquaredTest.of(z @ z * df / mean, df)

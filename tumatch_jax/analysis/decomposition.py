@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.linalg
+import scipy.sparse
 
 from ..demand.interface import State
 from ..estimation.fitting import method_of, model_of, moments_of
@@ -14,10 +14,11 @@ from ..model.markets import Markets
 from ..model.matching import Matching, stacked
 from ..results.fit import Fit, check_level, interval_frame
 from ..results.markets import Decomposition
-from ..support import inputs
+from ..support import inputs, memory
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
-from .outcomes import Outcomes, by_outcome, by_population, outcomes, state_at, std_errors
+from .batches import batches, population_effects
+from .outcomes import Outcomes, by_outcome, married, outcomes, state_at, std_errors
 from .sorting import weighted_diagonal
 
 _OVERALL = ("couples", "x_marriage_rate", "y_marriage_rate", "sorting", "x_utility", "y_utility")
@@ -53,25 +54,34 @@ def decompose(fit: Fit, before: Any, after: Any, *, level: float = 0.95) -> Deco
     data = views[0].data
     if data.has_singles != views[1].data.has_singles:
         raise InputError("only one of the two markets has singles; leave them out of both")
+    sampled = fit.sampling != "market"
+    cells, types = data.couples.size, sum(data.couples.shape)
+    memory.require(48.0 * sampled * cells * types, f"decomposing {cells:,} cells", "merge types")
     found, by_people = [], []
     for tastes in views:
         for people in views:
             state = state_at(mixed := _with_surplus_of(tastes, people))
             rows = _order(people.data, data)
-            *parts, slopes = (part[rows] for part in _with_overall(outcomes(mixed, state), state))
-            found.append(parts)
-            by_people.append([slopes * (people is view) for view in views])
-    among, with_estimates = _population_covariances(fit, views)
+            parts = _with_overall(outcomes(mixed, state), state)
+            found.append([part[rows] for part in parts])
+            if sampled:
+                by_people.append(_by_population(state, parts[0][-len(_OVERALL) :])[rows])
+    covariances = _population_covariances(fit, views) if sampled else []
     frames = {}
     for name, weights in _PARTS.items():
         # A type that one market lacks must not spoil the other's outcomes.
         used = [k for k, weight in enumerate(weights) if weight]
-        values, by_parameter, by_noise, sampled = (
+        values, by_parameter, by_noise = (
             np.sum([weights[k] * parts[k] for k in used], axis=0)
-            for parts in (*zip(*found, strict=True), [np.hstack(pair) for pair in by_people])
+            for parts in zip(*found, strict=True)
         )
         variance = std_errors(fit, by_parameter, by_noise) ** 2
-        variance += ((sampled @ among + 2 * by_parameter @ with_estimates) * sampled).sum(axis=1)
+        for market, (among, with_estimates) in enumerate(covariances):
+            own = [k for k in used if k % 2 == market]
+            for batch in batches(len(values), types) if own else []:
+                slopes = sum(weights[k] * by_people[k][batch] for k in own)
+                spread = slopes @ among + 2 * by_parameter[batch] @ with_estimates
+                variance[batch] += (spread * slopes).sum(axis=1)
         errors = np.where(np.isnan(values), np.nan, np.sqrt(np.maximum(variance, 0)))
         frames[name] = interval_frame(values, errors, level, pd.RangeIndex(len(errors)))
     frame = pd.concat(frames, axis=1)
@@ -114,54 +124,70 @@ def _order(given: Matching, wanted: Matching) -> np.ndarray:
     return np.concatenate([cells, len(cells) + types, len(cells) + len(types) + types, rest])
 
 
-def _with_overall(found: Outcomes, state: State) -> list[np.ndarray]:
-    """The parts of the outcomes and their slopes in populations, with `_OVERALL` below each."""
-    mu = state.matching
+def _overall_weights(mu: Matching) -> tuple[float, np.ndarray]:
+    """The index of sorting, and the slopes of `_OVERALL` in the outcomes."""
     cells, types = mu.couples.size, sum(mu.couples.shape)
     index, slopes = weighted_diagonal(mu.couples, mu.x_labels, mu.y_labels)
-    weights = np.zeros((len(_OVERALL), len(found.values)))
+    weights = np.zeros((len(_OVERALL), cells + 2 * types + 1))
     weights[:3, -1] = 1, 1 / mu.n.sum(), 1 / mu.m.sum()
     weights[3, :cells] = slopes.ravel()
     weights[4, cells + types : cells + types + len(mu.n)] = mu.n / mu.n.sum()
     weights[5, -1 - len(mu.m) : -1] = mu.m / mu.m.sum()
-    parts = [
-        np.concatenate([part, weights @ np.nan_to_num(part)])
-        for part in (*found, by_population(state))
-    ]
-    overall, slopes = parts[0][len(found.values) :], parts[3][len(found.values) :]
-    overall[3] = index
-    # A mean over people also moves with the weights of the types.
-    utility = np.nan_to_num(state.utility)
-    for row, side, people in ((1, slice(len(mu.n)), mu.n), (2, slice(len(mu.n), None), mu.m)):
-        slopes[row, side] -= overall[row] / people.sum()
-        slopes[row + 3, side] += (utility[side] - overall[row + 3]) / people.sum()
+    return index, weights
+
+
+def _with_overall(found: Outcomes, state: State) -> list[np.ndarray]:
+    """The parts of the outcomes, with `_OVERALL` below each."""
+    index, weights = _overall_weights(state.matching)
+    parts = [np.concatenate([part, weights @ np.nan_to_num(part)]) for part in found]
+    parts[0][len(found.values) + 3] = index
     return parts
 
 
-def _population_covariances(fit: Fit, views: tuple[Fit, Fit]) -> tuple[np.ndarray, np.ndarray]:
-    """The covariance of the two markets' sampled populations, and that of the estimates with them.
+def _by_population(state: State, overall: np.ndarray) -> np.ndarray:
+    """The slopes of the outcomes, then of `_OVERALL`, in the number of people of each type."""
+    mu, weights = state.matching, _overall_weights(state.matching)[1]
+    counts = np.append(mu.n, mu.m)[:, None]
+    counts = np.where(counts > 0, counts, np.nan)
+    own_rates = np.eye(len(counts)) * married(mu.couples.reshape(-1, 1), mu.couples.shape) / counts
+    result = np.empty((sum(weights.shape), len(counts)))
+    for batch, couples, gains in population_effects(state):
+        rates = (married(couples, mu.couples.shape) - own_rates[:, batch]) / counts
+        part = np.vstack([couples, rates, gains, couples.sum(axis=0)])
+        result[:, batch] = np.vstack([part, weights @ np.nan_to_num(part)])
+    # A mean over people also moves with the weights of the types.
+    slopes, utility = result[-len(_OVERALL) :], np.nan_to_num(state.utility)
+    for row, side, people in ((1, slice(len(mu.n)), mu.n), (2, slice(len(mu.n), None), mu.m)):
+        slopes[row, side] -= overall[row] / people.sum()
+        slopes[row + 3, side] += (utility[side] - overall[row + 3]) / people.sum()
+    return result
+
+
+def _population_covariances(fit: Fit, views: tuple[Fit, Fit]) -> list[tuple[np.ndarray, ...]]:
+    """By market, the covariance of its sampled populations, and that of the estimates with them.
 
     Each market's total of households is taken as known.
     """
-    sizes = sum(sum(view.data.couples.shape) for view in views)
-    if fit.sampling == "market":
-        return np.zeros((sizes, sizes)), np.zeros((len(fit.covariance), sizes))
     model, point = model_of(fit)
     moments, bread = moments_of(fit, model, point, method_of(fit))
-    among, crossed = [], []
+    result: list[tuple[np.ndarray, ...]] = []
     for view in views:
         market, mu = point.markets[view.position], view.data
-        types, (xs, ys) = np.eye(sum(mu.couples.shape)), np.indices(mu.couples.shape).reshape(2, -1)
-        members = np.vstack([types[xs] + types[len(mu.n) + ys], types])
-        members -= stacked(mu) @ members / mu.households
-        weighted = members * (market.sample.sampling.units * stacked(mu))[:, None]
+        xs, ys = np.indices(mu.couples.shape).reshape(2, -1)
+        types = scipy.sparse.csr_array(np.eye(sum(mu.couples.shape)))
+        members = scipy.sparse.vstack([types[xs] + types[len(mu.n) + ys], types])
+        variances = market.sample.sampling.units * stacked(mu)
+        weighted = members.multiply(variances[:, None])
+        mean, sums = stacked(mu) @ members / mu.households, variances @ members
+        among = (members.T @ weighted).toarray() - np.outer(sums, mean)
+        among -= np.outer(mean, sums - variances.sum() * mean)
         passed = market.pass_through(moments[view.position])
         influence = np.vstack(
             [passed.per_couple.reshape(len(xs), -1), -passed.x_mean, -passed.y_mean]
         )
-        among.append(members.T @ weighted)
-        crossed.append(bread[:, market.sample.places] @ (influence.T @ weighted))
-    return scipy.linalg.block_diag(*among), model.to_given(np.hstack(crossed))
+        crossed = influence.T @ weighted - np.outer(variances @ influence, mean)
+        result.append((among, model.to_given(bread[:, market.sample.places] @ crossed)))
+    return result
 
 
 def _notes(before: Fit, after: Fit) -> tuple[str, ...]:

@@ -1,5 +1,8 @@
 """How each kind of household responds to the surplus and to the populations."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,13 +15,17 @@ from ..support import inputs, memory
 from ..support.errors import InputError
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
+from .batches import batches, population_effects, unit_columns
+from .named_cells import named_cells
 from .outcomes import known_covariance, married, state_at
 
 _OTHER_SEEDS = 8
 
 
 @one_blas_thread
-def elasticities(fit: Fit, to: str = "surplus", *, level: float | None = None) -> pd.DataFrame:
+def elasticities(
+    fit: Fit, to: str = "surplus", *, level: float | None = None, cells: Any = None
+) -> pd.DataFrame:
     """How the number of each kind of household responds, in equilibrium.
 
     Rows are ("couple", x, y), ("single x", x, None) and ("single y", None, y). A kind that the
@@ -29,6 +36,8 @@ def elasticities(fit: Fit, to: str = "surplus", *, level: float | None = None) -
             "population" gives ∂ log count / ∂ log people, with columns ("x", x) and ("y", y).
         level: such as 0.95, for intervals. The result then holds four such frames, under
             "estimate", "std_error", "lower" and "upper". It takes two more solves per parameter.
+        cells: the columns wanted under "surplus"; all by default. A list of (x, y) tuples of
+            labels, an (X, Y) table of booleans, or a condition such as "educ_x == educ_y".
     """
     fit = one_market(fit)
     inputs.one_of(to, "to", ("surplus", "population"))
@@ -36,45 +45,57 @@ def elasticities(fit: Fit, to: str = "surplus", *, level: float | None = None) -
         check_level(level)
     if to == "population" and not fit.data.has_singles:
         raise InputError("without singles one type cannot grow alone; use counterfactual(n=, m=)")
-    cells = fit.data.couples.size
-    if to == "surplus":
-        size = (60 if level is None else 120) * cells**2
-        memory.require(size, f"{cells:,} x {cells:,} elasticities", "use counterfactual")
-    state = state_at(fit)
+    if to == "population" and cells is not None:
+        raise InputError('cells names pairs of types, so it needs to="surplus"; leave it out')
     xs, ys = fit.data.x_labels, fit.data.y_labels
     pairs = [(x, y) for x in xs for y in ys]
     rows = [("couple", *pair) for pair in pairs]
     rows += [("single x", x, None) for x in xs] + [("single y", None, y) for y in ys]
+    places, cure = None, "use counterfactual(n=, m=), or merge types"
     if to == "surplus":
-        columns = pd.MultiIndex.from_tuples(pairs, names=["x", "y"])
+        places = np.arange(len(pairs)) if cells is None else named_cells(cells, "cells", xs, ys)
+        columns = pd.MultiIndex.from_tuples([pairs[k] for k in places], names=["x", "y"])
+        cure = "name fewer columns with cells=, such as cells=[(x, y)]"
     else:
         types = [("x", x) for x in xs] + [("y", y) for y in ys]
         columns = pd.MultiIndex.from_tuples(types, names=["side", "type"])
+    size = (16.0 if level is None else 80.0) * len(rows) * len(columns)
+    memory.require(size, f"{len(rows):,} x {len(columns):,} elasticities", cure)
+    state = state_at(fit)
     index = pd.MultiIndex.from_tuples(rows, names=["household", "x", "y"])
-    estimate = pd.DataFrame(_elasticities(state, to), index, columns)
+    estimate = pd.DataFrame(_elasticities(state, places), index, columns)
     if level is None:
         return estimate
-    errors = pd.DataFrame(_std_errors(fit, state, to), index, columns).mask(estimate.isna())
+    errors = pd.DataFrame(_std_errors(fit, state, places), index, columns).mask(estimate.isna())
     margin = normal_margin(errors, level)
     parts = {"std_error": errors, "lower": estimate - margin, "upper": estimate + margin}
     return pd.concat({"estimate": estimate, **parts}, axis=1)
 
 
-def _elasticities(state: State, to: str) -> np.ndarray:
+def _elasticities(state: State, places: np.ndarray | None) -> np.ndarray:
+    """To the surplus of the cells at `places`, or without them to the populations."""
+    counts = stacked(state.matching)[:, None]
+    result = np.empty((len(counts), sum(state.surplus.shape) if places is None else len(places)))
+    for batch, couples, people in _changes(state, places):
+        result[:, batch] = np.vstack([couples, people - married(couples, state.surplus.shape)])
+    result /= np.where(counts > 0, counts, np.nan)
+    return result
+
+
+def _changes(state: State, places: np.ndarray | None) -> Iterator[tuple[slice, np.ndarray, Any]]:
+    """By batch of columns, the changes in couples and in people."""
     mu, response = state.matching, state.response
-    if to == "surplus":
-        couples = response.weights * response.propagate(np.eye(mu.couples.size))[0]
-        singles = -married(couples, response.shape)
+    if places is None:
+        people = np.append(mu.n, mu.m)
+        for batch, couples, _ in population_effects(state):
+            yield batch, couples * people[batch], np.diag(people)[:, batch]
     else:
-        people = np.diag(np.concatenate([mu.n, mu.m]))
-        shifts = response.populations(people[: len(mu.n)], people[len(mu.n) :])
-        couples = response.weights * response.propagate(shifts=shifts)[0]
-        singles = people - married(couples, response.shape)
-    counts = stacked(mu)[:, None]
-    return np.vstack([couples, singles]) / np.where(counts > 0, counts, np.nan)
+        for batch in batches(len(places), mu.couples.size):
+            change = unit_columns(mu.couples.size, places[batch])
+            yield batch, response.weights * response.propagate(change)[0], 0
 
 
-def _std_errors(fit: Fit, state: State, to: str) -> np.ndarray:
+def _std_errors(fit: Fit, state: State, places: np.ndarray | None) -> np.ndarray:
     """The delta method, by differences of one standard deviation along the covariance's axes.
 
     Numerical noise in the derivatives themselves is measured on other seeds.
@@ -96,7 +117,7 @@ def _std_errors(fit: Fit, state: State, to: str) -> np.ndarray:
     def at(move: np.ndarray) -> np.ndarray:
         values = fit.shock_params + np.clip(move[size:], *room.T)
         return _elasticities(
-            state_at(fit, fit.surplus + fit.basis @ move[:size], values=values), to
+            state_at(fit, fit.surplus + fit.basis @ move[:size], values=values), places
         )
 
     total = np.zeros(1)
@@ -113,7 +134,7 @@ def _std_errors(fit: Fit, state: State, to: str) -> np.ndarray:
     if state.noise.directions:
         seeds = np.random.SeedSequence([fit.seed or 0, 4]).generate_state(_OTHER_SEEDS)
         others = (provider_of(fit).reseeded(int(seed)) for seed in seeds)
-        first = _elasticities(state, to)
-        gaps = (_elasticities(state_at(fit, provider=other), to) - first for other in others)
+        first = _elasticities(state, places)
+        gaps = (_elasticities(state_at(fit, provider=other), places) - first for other in others)
         total = total + sum(gap**2 for gap in gaps) / (2 * _OTHER_SEEDS)
     return np.sqrt(total)

@@ -74,21 +74,6 @@ def outcomes(fit: Fit, state: State) -> Outcomes:
     )
 
 
-def by_population(state: State) -> np.ndarray:
-    """(outcomes, X + Y) the outcomes' slopes in the number of people of each type."""
-    mu, response, unit = state.matching, state.response, np.eye(sum(state.surplus.shape))
-    relative, utility = response.propagate(
-        shifts=response.populations(*np.split(unit, [len(mu.n)]))
-    )
-    couples, people = response.weights * relative, np.append(mu.n, mu.m)[:, None]
-    people = np.where(people > 0, people, np.nan)
-    rates = (
-        married(couples, response.shape)
-        - unit * married(mu.couples.reshape(-1, 1), response.shape) / people
-    )
-    return np.vstack([couples, rates / people, utility, couples.sum(axis=0)])
-
-
 def std_errors(fit: Fit, by_parameter: np.ndarray, by_noise: np.ndarray) -> np.ndarray:
     sampling = (
         by_parameter

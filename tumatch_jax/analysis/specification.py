@@ -3,7 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
+from ..demand.response import PassThrough
 from ..estimation.fitting import model_of, moments_of
 from ..estimation.sample import Fitted
 from ..model.matching import stacked, with_counts
@@ -11,8 +13,11 @@ from ..results.fit import ChiSquaredTest, Fit
 from ..support import memory
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
+from .batches import batches, noise_effects
+from .probes import Probes
 
 _FEWEST_EXPECTED = 5.0  # effective couples in a group of cells
+_FAINT = 0.03  # the share of a squared norm under which the probes alone can measure noise
 
 
 class NothingToTestError(InputError):
@@ -24,11 +29,11 @@ class _Groups(NamedTuple):
 
     residuals: np.ndarray  # (G,)
     absorbed: np.ndarray  # (G, K + P) how the groups follow the moments through the parameters
-    with_moments: np.ndarray  # (G, K + P) their covariance with the moments
+    sides: np.ndarray  # ZᵀW for probes Z and W = [their covariance with the moments, absorbed]
     moments: np.ndarray  # (Q, Q) the moments' covariance
     trace: float  # of the groups' own covariance D
     squares: float  # the sum of its squared entries
-    sandwiched: np.ndarray  # (2(K + P),) squared: Wᵀ D W for W = [with_moments, absorbed]
+    sandwiched: np.ndarray  # (2(K + P),) squared: Wᵀ D W
     errors: tuple[np.ndarray, np.ndarray, np.ndarray]  # by direction: |e_G|², e_Gᵀ absorbed, e_Q
 
 
@@ -39,7 +44,8 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
     The statistic is Pearson's, after pooling neighbouring cells until each group expects five
     couples. Its null distribution is a weighted sum of chi-squares, which allows for the estimated
     parameters, the populations and both kinds of noise. It is rescaled to the chi-squared law with
-    the same mean and variance, so the degrees of freedom are fractional.
+    the same mean and variance, so the degrees of freedom are fractional. In a large table that mean
+    and variance are measured on fixed random probes, whose error is slight beside the statistic's.
     """
     model, point = model_of(fit)
     # Take out what a change of parameters could absorb; the estimator used then drops out.
@@ -48,14 +54,14 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
         raise NothingToTestError(
             "fit has no standard errors, so it cannot be tested; see fit.notes"
         )
-    parts = [_groups(*pair, bread) for pair in zip(point.markets, moments, strict=True)]
+    parts = [_groups(market, moments[k], bread, k) for k, market in enumerate(point.markets)]
     excess = model.total(m.residuals @ w for m, w in zip(point.markets, moments, strict=True))
     statistic = sum(((part.residuals - part.absorbed @ excess) ** 2).sum() for part in parts)
 
     # All groups' covariance is diag(D) + W S Wᵀ, so markets need not be crossed with each other.
     unit = np.eye(model.count)
     core = np.block([[0 * unit, -unit], [-unit, model.total(part.moments for part in parts)]])
-    sides = np.vstack([np.hstack([part.with_moments, part.absorbed]) for part in parts])
+    sides = np.vstack([part.sides for part in parts])
     gram = sides.T @ sides
     low_rank = core @ gram
     mean = sum(part.trace for part in parts) + np.trace(low_rank)
@@ -77,13 +83,12 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
         half_variance -= (
             np.bincount(owners, sizes) ** 2 / np.maximum(np.bincount(owners), 1)
         ).sum()
-    half_variance = max(half_variance, mean**2 / len(sides))
+    half_variance = max(half_variance, mean**2 / sum(len(part.residuals) for part in parts))
     return ChiSquaredTest.of(statistic * mean / half_variance, mean**2 / half_variance)
 
 
-def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray) -> _Groups:
+def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray, seed: int) -> _Groups:
     sample, state, cells = market.sample, market.state, len(moments)
-    memory.require(100 * cells**2, f"a test on {cells:,} cells", "merge types")
     # Variance per couple from the sample and from the draws. Blending the two matchings in inverse
     # proportion gives counts that are uncorrelated with their difference, so safe to pool on.
     counts, sampled, drawn = (
@@ -94,30 +99,58 @@ def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray) -> _Groups:
     unit = sampled + drawn
     counts[:cells] += market.residuals * drawn / unit
     expected = market.reported(counts[:cells])
-    groups = _pooled(expected / unit)
-    groups /= np.sqrt(np.maximum((expected * unit) @ groups, 1e-300))
+    group = _pooled(expected / unit)
+    scales = np.maximum(np.bincount(group, expected * unit), 1e-300) ** -0.5
+    groups = scipy.sparse.csr_array((scales[group], (group, np.arange(cells))))
 
-    size, passed = groups.shape[1], market.pass_through(np.hstack([groups, moments]))
+    # W enters only beside `absorbed`, so probes that are exact on it leave those terms unbiased.
+    slopes = groups @ market.jacobian
+    probes = Probes(market.shape, slopes, seed)
+    size, in_place = probes.vectors.shape[1], np.eye(len(bread))[sample.places]
+    count = size + moments.shape[1]
+    memory.require(
+        100.0 * cells * count, f"a test on {cells:,} cells", "merge types, or use a smaller basis"
+    )
+    columns = np.hstack([groups.T @ probes.vectors, moments])
+    pieces = (market.pass_through(columns[:, batch]) for batch in batches(count, cells))
+    passed = PassThrough(*(np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True)))
     errors = passed.errors(state.noise)
     covariance = market.covariance(passed, with_counts(state.matching, counts)) + errors.T @ errors
-    own, in_place = covariance[:size, :size], np.eye(len(bread))[sample.places]
-    absorbed = groups.T @ market.jacobian @ bread[sample.places]
-    sides = np.hstack([covariance[:size, size:] @ in_place, absorbed])
+    own, absorbed = covariance[:size, :size], slopes @ bread[sample.places]
+    probed = probes.vectors.T @ absorbed
+    sides = np.hstack([covariance[:size, size:] @ in_place, probed])
     by_group, by_moment = errors[:, :size], errors[:, size:] @ in_place
+
+    sizes, (trace, squares) = (by_group**2).sum(axis=1), probes.norms(own)
+    if probes.random and probes.norms(by_group.T @ by_group)[1] > _FAINT * squares:
+        # Noise lies along few directions, which random probes measure badly.
+        known = _noise_by_group(market, groups)
+        trace, squares = probes.norms(own, known)
+        sizes += np.einsum("dg,dg->d", known, known) - ((known @ probes.vectors) ** 2).sum(axis=1)
     return _Groups(
-        market.residuals @ groups,
+        groups @ market.residuals,
         absorbed,
-        sides[:, : len(bread)],
+        sides,
         covariance[size:, size:],
-        np.trace(own),
-        (own**2).sum(),
+        trace,
+        squares,
         sides.T @ own @ sides,
-        ((by_group**2).sum(axis=1), by_group @ absorbed, by_moment),
+        (sizes, by_group @ probed, by_moment),
     )
 
 
+def _noise_by_group(market: Fitted, groups: scipy.sparse.csr_array) -> np.ndarray:
+    """(directions, groups) the effects of numerical noise, if unreported couples stayed fixed."""
+    shape = market.state.noise.directions, groups.shape[0]
+    memory.require(8.0 * shape[0] * sum(shape), f"the noise of {shape[1]:,} cells", "merge types")
+    result = np.empty(shape)
+    for directions, effects in noise_effects(market.state):
+        result[directions] = (groups @ market.reported(effects)).T
+    return result
+
+
 def _pooled(counts: np.ndarray) -> np.ndarray:
-    """(cells, groups) indicators: a full cell stands alone, and thin ones join in order."""
+    """The group of each cell: a full cell stands alone, and thin ones join in order."""
     full = counts >= _FEWEST_EXPECTED
     group = np.cumsum(full) - 1
     current, running = int(full.sum()), 0.0
@@ -127,6 +160,4 @@ def _pooled(counts: np.ndarray) -> np.ndarray:
         if running >= _FEWEST_EXPECTED:
             current, running = current + 1, 0.0
     # What is left over joins the last group.
-    return (np.minimum(group, max(current - 1, 0))[:, None] == np.arange(max(current, 1))).astype(
-        float
-    )
+    return np.minimum(group, max(current - 1, 0))

@@ -91,7 +91,7 @@ class Matching:
         axes = self.x_labels, self.y_labels
         for name, given in (("forbidden", forbidden), ("unreported", unreported)):
             vars(self).pop(name, None)
-            if given is not None and (marked := _marked_cells(given, name, *axes)).any():
+            if given is not None and (marked := marked_cells(given, name, *axes)).any():
                 couples = np.where(marked & np.isnan(couples), 0, couples)
                 cure = f"but that cell is declared {name}; set its count to 0, or unmark it"
                 inputs.refuse(marked & (couples != 0), couples, "couples", cure, *axes)
@@ -243,7 +243,8 @@ def _precision(*arrays: Any) -> float:
     return 1e-6 if any(kind == np.float32 for kind in kinds) else 1e-12
 
 
-def _marked_cells(given: Any, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
+def marked_cells(given: Any, name: str, xs: pd.Index, ys: pd.Index) -> np.ndarray:
+    """(X, Y) booleans from a table of them, or from a condition on both partners' attributes."""
     table = evaluate_condition(given, name, xs, ys) if isinstance(given, str | Formula) else given
     table = inputs.aligned(table, name, xs, ys)
     inputs.refuse((table != 0) & (table != 1), table, name, "it must be True or False", xs, ys)
