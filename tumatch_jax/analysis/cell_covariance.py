@@ -7,6 +7,10 @@ from ..demand.response import Shifts
 from ..support import memory
 from .batches import FEW_CELLS, batches, noise_effects
 
+# Whole individuals add this much of a step squared to a cell's variance, if the two sides' steps
+# are equal. No one cell shows that, but a sum over thousands does.
+LATTICE = 1 / 16
+
 _COLOURS = 256  # probes for the variances
 _SIGNS = 32  # probes for the squared norm
 

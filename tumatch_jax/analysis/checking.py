@@ -16,7 +16,7 @@ from ..model.shocks import ShocksLike, both_sides
 from ..results.fit import ChiSquaredTest
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
-from .cell_covariance import CellCovariance
+from .cell_covariance import LATTICE, CellCovariance
 
 _LEAST_VARIANCE = 5.0  # in simulated individuals squared; below it a count is far from normal
 
@@ -142,8 +142,6 @@ def _by_axes(difference: np.ndarray, covariance: np.ndarray) -> ChiSquaredTest:
 
 def _by_cells(z: np.ndarray, covariance: CellCovariance, variance: np.ndarray) -> ChiSquaredTest:
     """Scale Σ z² to the chi-squared law of its mean and variance. Cells left out have inf."""
-    # Whole individuals add up to a sixteenth of a step squared to a variance. No one cell shows
-    # that, but a sum over thousands does.
-    mean = len(z) + (covariance.small_step**2 / 16 / variance).sum()
+    mean = len(z) + LATTICE * (covariance.small_step**2 / variance).sum()
     df = len(z) ** 2 / covariance.squared_norm(variance**-0.5)
     return ChiSquaredTest.of(z @ z * df / mean, df)

@@ -8,15 +8,19 @@ import scipy.sparse
 from ..demand.response import PassThrough
 from ..estimation.fitting import model_of, moments_of
 from ..estimation.sample import Fitted
-from ..model.matching import stacked, with_counts
+from ..model.matching import Matching, stacked, with_counts
 from ..results.fit import ChiSquaredTest, Fit
 from ..support import memory
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
 from .batches import batches, noise_effects
+from .cell_covariance import LATTICE
 from .probes import Probes
 
 _FEWEST_EXPECTED = 5.0  # effective couples in a group of cells
+# A bias in each thin cell's term adds up faster than the terms' noise. Beyond this many cells, in
+# all markets together, it is allowed for.
+_MANY_CELLS = 400
 _FAINT = 0.03  # the share of a squared norm under which the probes alone can measure noise
 
 
@@ -54,7 +58,8 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
         raise NothingToTestError(
             "fit has no standard errors, so it cannot be tested; see fit.notes"
         )
-    parts = [_groups(market, moments[k], bread, k) for k, market in enumerate(point.markets)]
+    many = sum(len(part) for part in moments) > _MANY_CELLS
+    parts = [_groups(market, moments[k], bread, many, k) for k, market in enumerate(point.markets)]
     excess = model.total(m.residuals @ w for m, w in zip(point.markets, moments, strict=True))
     statistic = sum(((part.residuals - part.absorbed @ excess) ** 2).sum() for part in parts)
 
@@ -87,7 +92,9 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
     return ChiSquaredTest.of(statistic * mean / half_variance, mean**2 / half_variance)
 
 
-def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray, seed: int) -> _Groups:
+def _groups(
+    market: Fitted, moments: np.ndarray, bread: np.ndarray, many: bool, seed: int
+) -> _Groups:
     sample, state, cells = market.sample, market.state, len(moments)
     # Variance per couple from the sample and from the draws. Blending the two matchings in inverse
     # proportion gives counts that are uncorrelated with their difference, so safe to pool on.
@@ -96,12 +103,20 @@ def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray, seed: int) -
         sample.sampling.units[:cells],
         market.grain.ravel() / 2,
     )
+    weighted, whole = (
+        many and sample.data.variances is not None,
+        many and sample.sampling.whole_market,
+    )
+    if weighted:
+        sampled = _units_nearby(sample.data, sample.sampling.unit)
     unit = sampled + drawn
     counts[:cells] += market.residuals * drawn / unit
     expected = market.reported(counts[:cells])
-    group = _pooled(expected / unit)
-    scales = np.maximum(np.bincount(group, expected * unit), 1e-300) ** -0.5
-    groups = scipy.sparse.csr_array((scales[group], (group, np.arange(cells))))
+    # A finite market fills a cell that expects under one couple less often than the large one does.
+    used = expected >= sampled if whole else np.ones(cells, bool)
+    group = _pooled(used * expected / unit)
+    scales = used * np.maximum(np.bincount(group, used * expected * unit), 1e-300)[group] ** -0.5
+    groups = scipy.sparse.csr_array((scales, (group, np.arange(cells))))
 
     # W enters only beside `absorbed`, so probes that are exact on it leave those terms unbiased.
     slopes = groups @ market.jacobian
@@ -115,7 +130,9 @@ def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray, seed: int) -
     pieces = (market.pass_through(columns[:, batch]) for batch in batches(count, cells))
     passed = PassThrough(*(np.concatenate(part, axis=-1) for part in zip(*pieces, strict=True)))
     errors = passed.errors(state.noise)
-    covariance = market.covariance(passed, with_counts(state.matching, counts)) + errors.T @ errors
+    # The sums of squared weights are unbiased for the variances; their ratios to counts are not.
+    means = sample.data if weighted else with_counts(state.matching, counts)
+    covariance = market.covariance(passed, means) + errors.T @ errors
     own, absorbed = covariance[:size, :size], slopes @ bread[sample.places]
     probed = probes.vectors.T @ absorbed
     sides = np.hstack([covariance[:size, size:] @ in_place, probed])
@@ -132,11 +149,26 @@ def _groups(market: Fitted, moments: np.ndarray, bread: np.ndarray, seed: int) -
         absorbed,
         sides,
         covariance[size:, size:],
-        trace,
+        trace + whole * LATTICE * ((sampled * scales) ** 2).sum(),
         squares,
         sides.T @ own @ sides,
         (sizes, by_group @ probed, by_moment),
     )
+
+
+def _units_nearby(data: Matching, overall: float) -> np.ndarray:
+    """(cells,) people per sampled household, judged by the rest of a cell's row and column.
+
+    A cell's own weights would tie its scale to its residual.
+    """
+    assert data.variances is not None
+    tables = (data.variances.couples, overall**2), (data.couples, overall)
+    ratios = []
+    for axis in range(2):
+        # One typical household more keeps an empty line from giving 0 / 0.
+        squares, sums = (table.sum(axis, keepdims=True) - table + one for table, one in tables)
+        ratios.append(squares / sums)
+    return (ratios[0] * ratios[1]).ravel() / overall
 
 
 def _noise_by_group(market: Fitted, groups: scipy.sparse.csr_array) -> np.ndarray:
