@@ -1,7 +1,7 @@
 """Run the steps of `newton.py` to the equilibrium, showing progress and heeding Ctrl-C.
 
 A large integrated market stays on the device, and the host fetches only whether to go on. A small
-one, or one in closed form, takes its steps in NumPy, so that a new number of types compiles nothing.
+one, or one in closed form, takes its steps in NumPy, so that a new shape compiles nothing.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,7 @@
 """The large-market equilibrium under any shocks, as a pure function of JAX arrays.
 
-The transfers equate the logs of the two sides' demands, cell by cell. They are found by the steps of
-`newton.py`, and differentiated by the implicit function theorem.
+The transfers equate the logs of the two sides' demands, cell by cell. They are found by the steps
+of `newton.py`, and differentiated by the implicit function theorem.
 """
 
 from typing import Any

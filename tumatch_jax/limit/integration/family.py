@@ -161,9 +161,9 @@ def _choose(
     widths = [np.min(term[0]) if isinstance(term, kinds) else 0 for term in tastes.terms]
     if not any(widths) and tastes.classes:
         raise InputError(
-            f"shocks: {type(own_classes(shocks)[0]).__name__} can only be drawn, so its shares are not "
-            "smooth. Add `+ tm.Logit(0.2)` or another small scale to use it in the large market, "
-            "or simulate with tm.estimate or tm.solve"
+            f"shocks: {type(own_classes(shocks)[0]).__name__} can only be drawn, so its shares are "
+            "not smooth. Add `+ tm.Logit(0.2)` or another small scale to use it in the large "
+            "market, or simulate with tm.estimate or tm.solve"
         )
     if not any(widths):
         raise InputError(f"shocks: {shocks!r} has a logit scale of 0 for some type. {_CURES}")

@@ -136,7 +136,7 @@ def answer_slopes(integral: Integral, change: list[Any], table: jax.Array, first
     moving = {k: leaves[k] for k, part in enumerate(change) if part is not None}
 
     def choices(moved: dict[int, jax.Array]) -> Choices:
-        tastes = tree.unflatten([moved.get(k, leaf) for k, leaf in enumerate(leaves)])
+        tastes = jax.tree.unflatten(tree, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
         return answers(dataclasses.replace(integral, tastes=tastes), table, first, None).choices
 
     return jax.jvp(choices, (moving,), ({k: change[k] for k in moving},))[1]

@@ -54,7 +54,7 @@ def widths(dimension: int, first: bool) -> np.ndarray:
     """How much to widen each coordinate; with `first`, that one stands for staying single.
 
     Rare choices happen far out, and a wider draw visits them more often. But its weights vary, and
-    more so the more coordinates there are. Where few marry, all couples lie far out along the first.
+    more so the more coordinates there are. Where few marry, couples lie far out along the first.
     """
     result = np.full(dimension, 1 + min(3.6 / dimension**2, 0.2))
     result[0] = 1 + min(15 / dimension**2, 0.5) * first
