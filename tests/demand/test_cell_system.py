@@ -22,7 +22,8 @@ def test_solutions_are_those_of_the_written_out_matrix(seed, largest_dense, monk
     matrix = np.einsum("xyk,xl->xylk", blocks[0], np.eye(n_x))
     matrix += np.einsum("yxl,yk->xylk", blocks[1], np.eye(n_y))
     live, right = ~closed.ravel(), rng.normal(size=(n_x * n_y, 3))
-    found = cell_system.CellSystem(*blocks, rng.random(closed.shape) * ~closed, True).solve(right)
+    weights = rng.random(closed.shape) * ~closed
+    found = cell_system.CellSystem(*map(cell_system.Blocks, blocks), weights, True).solve(right)
     wanted = np.linalg.solve(matrix.reshape(len(live), -1)[np.ix_(live, live)], right[live])
     np.testing.assert_allclose(found[live], wanted, rtol=1e-6, atol=1e-8)
     assert not found[~live].any()

@@ -10,7 +10,7 @@ from scipy import linalg, special, stats
 import tumatch_jax as tm
 from tumatch_jax.limit.integration import integrated_demand
 from tumatch_jax.limit.integration import special as fast
-from tumatch_jax.limit.integration.integral import answers
+from tumatch_jax.limit.integration.integral import answers, traced_demand
 from tumatch_jax.model.shocks.free import substitute
 
 from .choice_oracles import contest, mixed_logit_shares, normal_shares
@@ -99,6 +99,11 @@ def demand(shocks, own=4, partners=3, seed=0, points=None, free=False):
     return integrated_demand(shocks, *labels, stream=(seed, 0), points=points, free=free)
 
 
+def noise(side, utilities):
+    """The standard errors of the log shares and of the utility."""
+    return [np.sqrt(8 / 7 * (part**2).sum(axis=1)) for part in side.errors(utilities)]
+
+
 def oracle(case, utilities):
     shares = mixed_logit_shares if case.logit else normal_shares
     rows = zip(utilities, np.broadcast_to(case.cov, (4, 4, 4)), strict=True)
@@ -119,11 +124,11 @@ def test_shares_agree_with_the_oracles_in_relative_terms(name):
     is_open = expected > 1e-10
     assert expected[is_open].min() < 1e-9 and (np.isinf(log_shares) == np.isinf(utilities)).all()
     error = np.abs(log_shares[is_open] - np.log(expected[is_open]))
+    stated = noise(side, utilities)[0][is_open]
     if side.points is None:
-        assert side.replicates(utilities) is None and error.max() < 1e-5
+        assert not stated.any() and error.max() < 1e-5
     else:  # 8 replicates: a t statistic passes 6 with probability 5e-4
-        noise = side.replicates(utilities).log_shares[:, is_open].std(axis=0, ddof=1) / np.sqrt(8)
-        assert (error < 6 * noise + 1e-7).all() and noise.max() < 0.25
+        assert (error < 6 * stated + 1e-7).all() and stated.max() < 0.25
 
 
 @pytest.mark.parametrize("name", GRID)
@@ -161,11 +166,11 @@ def test_shares_and_expected_utility_agree_with_drawn_people(name):
             gumbel[:, 1:3] = rho * gumbel[:, 1:3] + shared
         values += logit[0] * gumbel
     people = np.c_[EYE[values.argmax(axis=1)], values.max(axis=1)]
-    parts = side.replicates(UTILITIES) or [[part] * 2 for part in side.choices(UTILITIES)]
-    ours = np.c_[np.exp(parts[0])[:, 0], np.array(parts[1])[:, 0]]
+    (log_shares, utility), stated = side.choices(UTILITIES), noise(side, UTILITIES)
+    ours = np.r_[np.exp(log_shares[0]), utility[0]]
     variance = people.var(axis=0) + 1 / draws  # nobody may have chosen a rare option
-    error = np.sqrt(variance / draws + ours.var(axis=0, ddof=1) / len(ours))
-    assert (np.abs(ours.mean(axis=0) - people.mean(axis=0)) < 4.5 * error).all()
+    error = np.sqrt(variance / draws + np.r_[ours[:4] * stated[0][0], stated[1][0]] ** 2)
+    assert (np.abs(ours - people.mean(axis=0)) < 4.5 * error).all()
 
 
 def test_two_open_options_have_a_closed_form_far_into_the_tail():
@@ -195,18 +200,18 @@ def test_a_long_chain_agrees_with_scipys_multivariate_normal():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["any covariance", "neighbours and nests", "own class"])
 def test_the_replicates_spread_is_the_true_error(name):
-    case, types = CASES[name], 200
-    truth = np.log(oracle(case, UTILITIES)[1, 1])
-    utilities = np.tile(UTILITIES[1], (types, 1))  # each type has its own scrambling
-    side = demand(case.shocks, types)
-    mean, parts = side.choices(utilities), side.replicates(utilities)
-    for whole, part in zip(mean, parts, strict=True):
-        np.testing.assert_allclose(part.mean(axis=0), whole, atol=1e-12)
-    error = mean.log_shares[:, 1] - truth
-    surplus = error**2 - parts.log_shares[..., 1].var(axis=0, ddof=1) / 8
+    case, utilities = CASES[name], np.tile(UTILITIES[1], (8, 1))
+    found, stated = [], []
+    for seed in range(50):
+        side = demand(case.shocks, 8, seed=seed)
+        found.append(side.choices(utilities).log_shares[:: side.sharing, 1])
+        stated.append(noise(side, utilities)[0][:: side.sharing, 1])
+        for part in side.errors(utilities):
+            np.testing.assert_allclose(part.sum(axis=1), 0, atol=1e-12)
+    error = np.ravel(found) - np.log(oracle(case, UTILITIES)[1, 1])
+    surplus = error**2 - np.ravel(stated) ** 2
     assert abs(error.mean()) < 4 * stats.sem(error) and abs(surplus.mean()) < 4 * stats.sem(surplus)
-    other = demand(case.shocks, types, seed=1).choices(utilities)
-    assert not np.isin(other.log_shares, mean.log_shares).any()
+    assert len(np.unique(error)) == len(error)
 
 
 @pytest.mark.slow
@@ -304,6 +309,8 @@ def test_kernels_lower_for_cuda(name, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     integral = demand(CASES[name].shocks)._integral
     with jax.enable_x64():
-        kernel = jax.jit(lambda utilities: tuple(answers(integral, utilities, True)))
-        exported = jax.export.export(kernel, platforms=["cuda"])(UTILITIES[:2])
+        kernel = jax.jit(
+            lambda utilities: jax.tree.leaves(traced_demand(integral, utilities, "blocks"))
+        )
+        exported = jax.export.export(kernel, platforms=["cuda"])(UTILITIES)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()

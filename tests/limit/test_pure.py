@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import tumatch_jax as tm
-from tumatch_jax.limit.integration.integral import answers
+from tumatch_jax.limit.integration.integral import traced_demand
 from tumatch_jax.limit.integration.tracing import traced_integral
 from tumatch_jax.limit.pure import equilibrium
 from tumatch_jax.model.shocks.free import free_parameters, substitute
@@ -95,8 +95,8 @@ def test_traced_values_land_where_numbers_would(shocks):
 
     def integral(shocks, values):
         found = traced_integral(shocks, types, types, (0, 0), None, parameters, values)[0]
-        # The shifts of a grid follow its fineness, so they are compared by their spread.
-        return found.tastes[0], found.scale, found.tastes[1] if found.nodes[0].size == 256 else 0
+        # A grid's nodes follow its fineness, so they are not compared.
+        return found.tastes[0], found.scale, getattr(found.tastes[1], "loadings", 0)
 
     traced = jax.jit(lambda values: integral(shocks, values))(values)
     plain = integral(substitute((shocks, shocks), values)[0], None)
@@ -112,7 +112,8 @@ def test_ghk_is_differentiable_in_its_covariance():
     @jax.jit
     @jax.value_and_grad
     def total(values):
-        answer = answers(traced_integral(shocks, *side, values)[0], UTILITIES[1:2], False)
+        integral = traced_integral(shocks, *side, values)[0]
+        answer = traced_demand(integral, jnp.array(UTILITIES[1:2]), None).choices
         return answer.log_shares.sum() + answer.utility.sum()
 
     (down, _), (_, slope), (up, _) = (total(np.array([0.6 + step])) for step in (-1e-5, 0, 1e-5))

@@ -16,7 +16,7 @@ from .free import Parameter, at_start, at_values, free_parameters, is_linear, tr
 from .terms import Reader
 
 # From its fields to the arrays that are integrated, a distribution takes only sums, products and
-# powers. So a field of f + i·IMAGINARY·f' carries its derivative through them to rounding, in NumPy.
+# powers. So a field of f + i·IMAGINARY·f' carries its derivative through them, to rounding.
 IMAGINARY = 1e-40
 
 
