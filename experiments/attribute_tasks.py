@@ -5,6 +5,7 @@ All markets are synthetic: types cross three attributes, and each attribute has 
 """
 
 import json
+import resource
 import sys
 import time
 from typing import Any
@@ -22,7 +23,7 @@ LEVELS = {
     400: (5, 8, 10),
 }
 NAMES = ["race", "educ", "age"]
-SCALES = [1.0, 0.7, 0.5]
+SCALES = [1.0, 0.7, 0.4]
 FORMULA = (
     "I(race_x == race_y) + I(educ_x == educ_y) + I(abs(age_x - age_y)) + I(abs(educ_x - educ_y))"
     " + educ_x + educ_y"
@@ -36,20 +37,24 @@ def shocks(part: str, scales: list[Any]) -> tm.Shocks:
 
 
 def market(size: int) -> tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]:
-    """(surplus, n, m, the coefficients of `FORMULA`), with about half of everyone married."""
+    """(surplus, n, m, the coefficients of `FORMULA`)"""
     types = pd.MultiIndex.from_product(map(range, LEVELS[size]), names=NAMES)
     race, educ, age = (types.get_level_values(name).to_numpy() for name in NAMES)
     x, y = np.s_[:, None], np.s_[None]
     columns = [1, race[x] == race[y], educ[x] == educ[y], abs(age[x] - age[y])]
     columns += [abs(educ[x] - educ[y]), educ[x], educ[y]]
-    params = np.array([1 - 1.5 * np.log(size), 2.0, 1.0, -0.6, -0.3, 0.2, 0.1])
+    params = np.array([-1.5 * np.log(size), 2.0, 1.0, -0.6, -0.3, 0.2, 0.1])
     surplus = sum(weight * column for weight, column in zip(params, columns, strict=True))
-    n, m = np.random.default_rng(size).lognormal(0, 0.5, (2, size))
+    # As in real populations, some levels are rare, and the sexes differ in which.
+    rng = np.random.default_rng(size)
+    logs = sum(rng.normal(0, 0.7, (2, level.max() + 1))[:, level] for level in (race, educ, age))
+    people = np.exp(logs + rng.normal(0, 0.3, (2, size)))
+    n, m = people / people.mean(axis=1, keepdims=True)
     return pd.DataFrame(surplus, types, types), n, m, params
 
 
 def solve(part: str, size: str, repeats: str) -> dict[str, Any]:
-    """A cold solve and warm ones, each on its own seed, with the first two's log couples."""
+    """A cold solve and warm ones. The error is the spread of log couples over their seeds."""
     surplus, n, m, _ = market(int(size))
     seconds, tables = [], []
     for seed in range(1 + int(repeats)):
@@ -61,9 +66,18 @@ def solve(part: str, size: str, repeats: str) -> dict[str, Any]:
     return {"cold (s)": seconds[0], "warm (s)": np.median(seconds[1:]), "error": error}
 
 
-def fit(part: str, size: str, households: str, path: str) -> dict[str, Any]:
-    """Estimate from a default start and test, on a sample of the matching saved at `path`."""
-    data, params = tm.load(path).sample(int(households), seed=0), market(int(size))[3]
+def draw(part: str, size: str, households: str, path: str) -> dict[str, Any]:
+    """Save a sample of the market, solved on more points than a fit has and on other ones."""
+    surplus, n, m, _ = market(int(size))
+    points = 2**15 if part == "logit" else 2**21 // int(size)
+    truth = tm.large.solve(surplus, n, m, shocks(part, SCALES), seed=99, points=points).matching
+    tm.save(truth.sample(int(households), seed=0), path)
+    return {}
+
+
+def fit(part: str, size: str, path: str) -> dict[str, Any]:
+    """Estimate from a default start and test, in a cold process."""
+    data, params = tm.load(path), market(int(size))[3]
     began = time.perf_counter()
     free = shocks(part, [tm.Free(0.5) for _ in NAMES])
     found = tm.large.estimate(data, FORMULA, free, "likelihood")
@@ -81,7 +95,6 @@ def fit(part: str, size: str, households: str, path: str) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    from timing import peak_gb  # type: ignore[import-not-found]
-
-    result = {"solve": solve, "fit": fit}[sys.argv[1]](*sys.argv[2:])
-    print(json.dumps(result | {"peak (GB)": peak_gb()}))
+    result = {"solve": solve, "draw": draw, "fit": fit}[sys.argv[1]](*sys.argv[2:])
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    print(json.dumps(result | {"peak (GB)": peak / (1e9 if sys.platform == "darwin" else 1e6)}))

@@ -1,6 +1,7 @@
 """Time one solver on several markets in a fresh process, and see where a solve's time goes."""
 
 import contextlib
+import importlib
 import multiprocessing
 import resource
 import sys
@@ -31,6 +32,11 @@ SOLVERS: dict[str, Callable[[peers.Arrays], float]] = {
     "LEMON cost scaling": lambda arrays: peers.lemon(arrays, "lmcf_cost_scaling"),
 }
 
+KERNEL_MODULES = [
+    f"tumatch_jax.{name}"
+    for name in ("finite.engine.kernels", "limit.clearing", "limit.integration.demand")
+]
+
 
 class Timing(NamedTuple):
     seconds: float
@@ -44,13 +50,11 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
     return time.perf_counter() - began, result
 
 
-def device_work(market: Any) -> dict[str, float]:
-    """The share of a solve spent in JAX kernels, each waited for, and its transfers to the host."""
+def device_work(solve: Callable[[], Any]) -> dict[str, float]:
+    """The share of a warm solve spent in JAX kernels, each waited for, and its transfers."""
     import jax
 
-    from tumatch_jax.finite.engine import kernels
-
-    spells = []
+    spells, sizes, get = [], [], jax.device_get
 
     def waited_for(kernel: Callable[..., Any]) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
@@ -60,17 +64,17 @@ def device_work(market: Any) -> dict[str, float]:
 
         return call
 
-    sizes, get = [], jax.device_get
-
     def counted(arrays: Any) -> Any:
         sizes.append(sum(array.nbytes for array in jax.tree.leaves(arrays)))
         return get(arrays)
 
-    jitted = {
-        k: waited_for(f) for k, f in vars(kernels).items() if isinstance(f, jax.stages.Wrapped)
-    }
-    with mock.patch.multiple(kernels, **jitted), mock.patch.object(jax, "device_get", counted):
-        total = timed(tm.solve, market, progress=False)[0]
+    with contextlib.ExitStack() as patches:
+        for module in map(importlib.import_module, KERNEL_MODULES):
+            for name, value in vars(module).items():
+                if isinstance(value, jax.stages.Wrapped):
+                    patches.enter_context(mock.patch.object(module, name, waited_for(value)))
+        patches.enter_context(mock.patch.object(jax, "device_get", counted))
+        total = timed(solve)[0]
     return {
         "in JAX (%)": 100 * sum(spells) / total,
         "transfers": len(sizes),

@@ -58,7 +58,7 @@ def trial(count: str) -> tuple[list[float], list[float]]:
     return seconds[1:], []
 
 
-def _python(checkout: Path, home: str, *arguments: Any) -> tuple[float, str]:
+def run_python(checkout: Path, home: str, *arguments: Any) -> tuple[float, str]:
     """(seconds, output) of a process that has no cache but what it keeps under `home`."""
     env = {k: v for k, v in os.environ.items() if not (k.startswith("JAX_") and "CACHE" in k)}
     env |= {"PYTHONPATH": str(checkout), "XDG_CACHE_HOME": home}
@@ -80,13 +80,13 @@ def compare(other: Path, quick: bool) -> pd.DataFrame:
     rows = {}
     with tempfile.TemporaryDirectory() as home:
         for name, task in tasks.items():
-            runs = [json.loads(_python(c, home, __file__, *task)[1]) for c in checkouts]
+            runs = [json.loads(run_python(c, home, __file__, *task)[1]) for c in checkouts]
             (ours, drawn), (theirs, expected) = runs
             if not np.allclose(drawn, expected, rtol=1e-12, atol=1e-12):
                 raise SystemExit(f"the two checkouts draw differently in: {name}")
             rows[name] = np.median(ours), np.median(theirs)
         runs = [
-            [_python(c, home, "-m", "tumatch_jax", *README_COMMAND)[0] for c in checkouts]
+            [run_python(c, home, "-m", "tumatch_jax", *README_COMMAND)[0] for c in checkouts]
             for _ in range(0 if quick else 4)
         ]
     if runs:

@@ -108,7 +108,7 @@ def _solve_simulated(name: str, people: int, seed: int) -> dict[str, float]:
             {"drawing (s)": drawing, "solving (s)": timed(tm.solve, market, progress=False)[0]}
         )
         if size <= 10**6 or k == 1:
-            runs[-1] |= device_work(market)
+            runs[-1] |= device_work(functools.partial(tm.solve, market, progress=False))
         del market
     return {**pd.DataFrame(runs[1:]).median(), "peak (GB)": peak_gb()}
 

@@ -13,11 +13,11 @@ import scipy.linalg
 import scipy.optimize
 from scipy import special
 
+from ..estimation.fading import Reading
 from ..estimation.fitting import has_lost_its_points, model_of, stated_size
 from ..estimation.likelihood import climb, information, mean_log_likelihood
 from ..estimation.model import Model, Point
 from ..estimation.moments import first_point
-from ..estimation.noise import likelihood_noise
 from ..estimation.uncertainty import sandwich
 from ..model.matching import stacked, with_counts
 from ..results.fit import ChiSquaredTest, Fit
@@ -113,9 +113,8 @@ def _maximum(fit: Fit, model: Model, point: Point) -> tuple[float, float]:
     """The log-likelihood and its numerical error."""
     if not has_lost_its_points(fit):
         return fit.statistics["log_likelihood"], fit.statistics.get("log_likelihood_error", 0.0)
-    point = climb(model, point)[0]
-    error = float(np.linalg.norm(likelihood_noise(model, point)))
-    return model.sample_size * mean_log_likelihood(model, point), error
+    found = Reading.of(model, climb(model, point)[0])
+    return found.log_likelihood + found.toll, float(np.linalg.norm(found.noise))
 
 
 def _check_comparable(restricted: Fit, full: Fit) -> int:

@@ -150,6 +150,7 @@ class Noisiness(NamedTuple):
 
     share: float  # the largest in any parameter's variance; NaN if there are no standard errors
     log_likelihood: float  # a standard deviation
+    bias: float = 0.0  # the largest share of a variance that is a bias from the noise
 
 
 class Provider(ABC):

@@ -24,10 +24,11 @@ from ..support.errors import InputError
 from ..support.progress import progress_bar
 from . import notes
 from .distance import minimise_distance
-from .likelihood import information, maximise_likelihood, mean_log_likelihood
+from .fading import has_faded
+from .likelihood import information, maximise_likelihood
 from .model import Estimate, Model, Point
 from .moments import Starts, first_point, match_moments
-from .noise import log_likelihood_error
+from .noise import likelihood_toll, log_likelihood_error
 from .shock_parameters import (
     check_shock_parameters,
     check_tastes_respond,
@@ -65,12 +66,15 @@ def fit_model(
             errors = model.to_given(found.errors.T).T
             covariance = model.to_given(model.to_given(found.covariance).T)
             variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan)
-            share = float(np.fmax.reduce((errors**2).sum(axis=0) / variances))
+            share, bias = (
+                float(np.fmax.reduce((rows**2).sum(axis=0) / variances))
+                for rows in (errors, errors[len(found.pushes) :])
+            )
             statistics = _statistics(model, found, method, is_weighted(data))
-            noise = Noisiness(share, statistics.get("log_likelihood_error", 0.0))
+            noise = Noisiness(share, statistics.get("log_likelihood_error", 0.0), bias)
             if (better := model.provider.refined(noise, model.economies)) is None:
                 break
-            model, values = model.on(better), found.point.theta[model.size :]
+            model, values = model.on(better), _clear_of_bounds(model, found)
             found = _estimate(model, method, values, found.point.states, True)
 
     params, values = np.split(model.to_given(found.point.theta), [model.size])
@@ -131,12 +135,22 @@ def _estimate(
     return (minimise_distance if method == "distance" else maximise_likelihood)(model, point)
 
 
+def _clear_of_bounds(model: Model, found: Estimate) -> np.ndarray:
+    """The shock parameters, at least their numerical error from a bound where noise put them."""
+    errors = np.linalg.norm(np.nan_to_num(found.errors), axis=0)[model.size :]
+    starts = np.array([parameter.start for parameter in model.parameters])
+    least = np.minimum(model.lower[model.size :] + errors, starts)
+    values = found.point.theta[model.size :]
+    return np.where(has_faded(model, found.point)[model.size :], np.maximum(values, least), values)
+
+
 def _statistics(model: Model, found: Estimate, method: str, weighted: bool) -> dict[str, float]:
     """The likelihood and its criteria, unless the model rules out a household that was observed."""
     size, count = model.sample_size, float(model.count)
-    log_likelihood = size * mean_log_likelihood(model, found.point)
+    log_likelihood = model.log_likelihood(found.point)
     if not np.isfinite(log_likelihood):
         return {}
+    log_likelihood += likelihood_toll(model, found.point)
     error = log_likelihood_error(model, found, is_maximum=method == "likelihood")
     statistics = {"log_likelihood": log_likelihood, "log_likelihood_error": error}
     if weighted:

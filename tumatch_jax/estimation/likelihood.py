@@ -7,7 +7,6 @@ steps leave at once, so after each of their steps the coefficients alone climb b
 """
 
 import contextlib
-import operator
 from collections import deque
 from collections.abc import Iterable
 
@@ -17,6 +16,7 @@ import scipy.optimize
 
 from ..model.matching import stacked
 from ..support.errors import SolveError
+from .fading import Reading, has_faded, readings_inside, way_inside, with_doubt
 from .model import Estimate, Model, Point
 from .noise import likelihood_noise, likelihood_weights, with_noise_in_slopes
 from .sample import Fitted
@@ -31,7 +31,7 @@ _REMEMBERED = 6
 
 
 def mean_log_likelihood(model: Model, point: Point) -> float:
-    return sum(market.log_likelihood for market in point.markets) / model.households
+    return model.log_likelihood(point) / model.sample_size
 
 
 def information(model: Model, point: Point, count: int | None = None) -> np.ndarray:
@@ -46,7 +46,18 @@ def _scores(model: Model, market: Fitted, count: int | None) -> np.ndarray:
 
 def maximise_likelihood(model: Model, start: Point) -> Estimate:
     model.strength(start)
-    point, gap, steps = _past_noise(model, *climb(model, start))
+    point, gap, steps = climb(model, start)
+    inside = _readings_inside(model, point)
+    for _ in model.parameters:  # noise may have made a peak at each one's bound
+        best = max((there for _, there in inside), key=lambda r: r.log_likelihood, default=None)
+        if best is None or best.log_likelihood < model.log_likelihood(point) + _NEGLIGIBLE:
+            break
+        other = climb(model, model.at(best.theta, point.states))
+        if model.log_likelihood(other[0]) < model.log_likelihood(point) + _NEGLIGIBLE:
+            break
+        point, gap, steps = other[0], other[1], steps + other[2]
+        inside = _readings_inside(model, point)
+    point, gap, steps = _onto_bounds(model, point, gap, steps)
     is_bound = (point.theta == model.lower) | (point.theta == model.upper)
     flat = model.strength(point) < np.where(is_bound & point.is_noisy, FAINT, FLAT)
 
@@ -57,39 +68,31 @@ def maximise_likelihood(model: Model, start: Point) -> Estimate:
     history = [{"phase": "likelihood", "steps": steps}]
     found = Estimate(point, mean_log_likelihood(model, point), gap, history, *parts)
     weights = [likelihood_weights(market) for market in point.markets]
-    return with_noise_in_slopes(model, found, moments_at, weights, is_gradient=True)
+    found = with_noise_in_slopes(model, found, moments_at, weights, is_gradient=True)
+    return with_doubt(model, found, inside)
 
 
-def _past_noise(model: Model, point: Point, gap: float, steps: int) -> tuple[Point, float, int]:
-    """Settle the parameters whose effect vanishes at their lower bound, as a scale's does at 0.
+def _readings_inside(model: Model, point: Point) -> list[tuple[int, Reading]]:
+    faded, near = has_faded(model, point), _GOOD_ENOUGH * model.sample_size**-0.5
 
-    Near it, noise outweighs their true effect. It can hold one on the bound that belongs well
-    inside, or keep one off that belongs there.
-    """
+    def settle(theta: np.ndarray) -> tuple[Point, float]:
+        there = _climb(model, model.at(theta, point.states), near, model.size)[0]
+        gap = _climb(model.holding(faded, theta), there, np.inf, model.count)[1]
+        return there, model.sample_size * gap**2 / 2
 
-    def faint() -> np.ndarray:
-        return (model.strength(point) < FAINT) & (point.theta - model.lower < inside - model.lower)
+    return list(readings_inside(model, point, settle))
 
-    def rise(other: Point) -> float:
-        values = (mean_log_likelihood(model, at) for at in (other, point))
-        return model.sample_size * operator.sub(*values)
 
-    starts = np.append(np.zeros(model.size), [parameter.start for parameter in model.parameters])
-    if not point.is_noisy or not np.isfinite(model.lower).any():
-        return point, gap, steps
-    inside = np.where(np.isfinite(model.lower), 0.8 * model.lower + 0.2 * starts, np.nan)
-    for k in np.flatnonzero(faint()):
-        probe = model.at(np.where(np.arange(model.count) == k, inside, point.theta), point.states)
-        probe = _climb(model, probe, _WITHIN_NOISE * model.sample_size**-0.5, model.size)[0]
-        if rise(probe) > 0:
-            point, gap, more = climb(model, probe)
-            steps += more
-    theta = np.where(held := faint(), model.lower, point.theta)
-    if (theta != point.theta).any():
+def _onto_bounds(model: Model, point: Point, gap: float, steps: int) -> tuple[Point, float, int]:
+    """Put on their bounds the parameters that only noise keeps just off them."""
+    held = has_faded(model, point) & (way_inside(model, point.theta) < 0.2)
+    held &= model.strength(point) < FAINT
+    if ((theta := np.where(held, model.lower, point.theta)) != point.theta).any():
         with contextlib.suppress(SolveError):  # the shocks may be unusable there
             bound = climb(model.holding(held, theta), model.at(theta, point.states))
             noise = likelihood_noise(model, bound[0]) - likelihood_noise(model, point)
-            if rise(bound[0]) > -_NEGLIGIBLE - 3 * np.linalg.norm(noise):
+            fall = model.log_likelihood(point) - model.log_likelihood(bound[0])
+            if fall < _NEGLIGIBLE + 3 * np.linalg.norm(noise):
                 return bound[0], bound[1], steps + bound[2]
     return point, gap, steps
 

@@ -38,9 +38,10 @@ class Estimate(NamedTuple):
     gap: float
     history: list[dict[str, Any]]
     sampling_covariance: np.ndarray  # NaN if the data do not respond to the parameters
-    errors: np.ndarray  # (directions, K + P) of numerical noise, market after market
+    # (directions, K + P) of numerical noise, market after market; then any biases from it.
+    errors: np.ndarray
     thin: np.ndarray  # (K + P,) how far the cells that rest on one draw move θ
-    pushes: np.ndarray  # like `errors`, but in the estimating equations
+    pushes: np.ndarray  # (directions, K + P) the noise in the estimating equations
     df: int = 0  # of `value`, if that is a chi-squared statistic
 
     @property
@@ -117,6 +118,10 @@ class Model:
             self._first_effects.append(effects)
         ratios = effects / np.maximum(self._first_effects[0], 1e-300)
         return np.where(np.arange(self.count) < self.size, 1, ratios)
+
+    def log_likelihood(self, point: Point) -> float:
+        total = sum(market.log_likelihood for market in point.markets)
+        return total / self.households * self.sample_size
 
     def to_given(self, by_theta: np.ndarray) -> np.ndarray:
         """Rows over θ as rows over the user's parameters."""

@@ -3,6 +3,9 @@
 `uncertainty.sandwich` counts the noise in the fitted couples. A wrong model's residuals also
 multiply that noise into its log-likelihood, and the noise in the slopes into its scores. The second
 matters for shock parameters, whose effect the coefficients nearly mimic.
+
+Under any model, noise also takes a toll: it lowers the log-likelihood by half its own χ². That is
+added back. The toll grows with the shocks that are drawn, so it biases their scales down.
 """
 
 from collections.abc import Callable, Sequence
@@ -47,6 +50,19 @@ def likelihood_noise(model: Model, point: Point) -> np.ndarray:
     return np.concatenate(parts) * model.sample_size / model.households
 
 
+def likelihood_toll(model: Model, point: Point) -> float:
+    """How far integration lowers the log-likelihood, on average. Drawn people are left alone."""
+    total = 0.0
+    for market in point.markets:
+        state = market.state
+        if state.noise.directions and not state.grain.any():
+            # Groups err independently, so their cross terms have no mean and they may be merged.
+            merged = state.noise._replace(runs=(market.shape[0], market.shape[1]))
+            scores = market.scores_of(state.response.shifts_of(merged))
+            total += stacked(market.sample.data) @ (scores**2).sum(axis=1) / 2
+    return total * model.sample_size / model.households
+
+
 def log_likelihood_error(model: Model, found: Estimate, is_maximum: bool) -> float:
     """Its standard deviation. Away from its maximum, the noise in the estimates moves it too."""
     if not found.point.is_noisy:
@@ -54,7 +70,8 @@ def log_likelihood_error(model: Model, found: Estimate, is_maximum: bool) -> flo
     errors = likelihood_noise(model, found.point)
     if not is_maximum:
         score = model.total(likelihood_weights(m) @ m.jacobian for m in found.point.markets)
-        errors += np.nan_to_num(found.errors) @ score * model.sample_size / model.households
+        moves = np.nan_to_num(found.errors[: len(errors)])
+        errors += moves @ score * model.sample_size / model.households
     return float(np.linalg.norm(errors))
 
 
@@ -68,7 +85,8 @@ def with_noise_in_slopes(
     """`found` with its errors measured again, from one more point per shock parameter.
 
     Each point lies a little along the valley in which the coefficients follow that parameter. It
-    shows how the noise changes there, and how fast the estimating equations really change.
+    shows how the noise and its toll change there, and how fast the estimating equations really
+    change. The bias from the toll becomes a last row of the errors.
 
     Args:
         moments_at: each market's (cells, k + P) moments of the residuals, which are set to zero.
@@ -84,7 +102,8 @@ def with_noise_in_slopes(
     def equations(at: Point, moments: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         pairs = zip(at.markets, moments, weights, strict=True)
         values, noise = zip(*((m.residuals @ w, _noise_in(m, v)) for m, w, v in pairs), strict=True)
-        return model.total(values), np.concatenate(noise)
+        toll = likelihood_toll(model, at) * model.households / model.sample_size
+        return model.total(values), np.concatenate([*noise, [-toll]])
 
     moments = moments_at(point)
     slopes, (values, noise) = moment_slopes(model, point, moments), equations(point, moments)
@@ -92,7 +111,7 @@ def with_noise_in_slopes(
     axes = np.eye(model.count)
     axes[:size, size:] = -inverse(slopes[:size, :size]) @ slopes[:size, size:]
     turn = axes.T if is_gradient else np.eye(model.count)
-    pushes, slopes = found.pushes @ turn.T, turn @ slopes @ axes
+    pushes, slopes = np.pad(found.pushes @ turn.T, ((0, 1), (0, 0))), turn @ slopes @ axes
     for k in size + np.flatnonzero(moves[size:]):
         room = model.upper[k] - point.theta[k], model.lower[k] - point.theta[k]
         step = _STEP * min(errors[k], model.longest_step(point.theta)[k - size])

@@ -171,6 +171,10 @@ class Fitted:
         """Its first k columns, which need no slopes in the shock parameters."""
         return self._scores(self._by_surplus)
 
+    def scores_of(self, shifts: Shifts) -> np.ndarray:
+        """The same derivatives along any shifts in demand."""
+        return self._scores(self._in_full(self.state.response.propagate(shifts=shifts)[0]))
+
     def _scores(self, relative: np.ndarray) -> np.ndarray:
         mu, response = self.state.matching, self.state.response
         couples = relative / np.where(response.fill > 0, response.fill, np.inf)

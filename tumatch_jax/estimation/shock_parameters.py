@@ -17,6 +17,7 @@ from ..model.matching import Matching
 from ..model.shocks.free import nudged
 from ..support.errors import IdentificationError, SolveError
 from ..support.inputs import listed
+from .fading import readings_inside, with_doubt
 from .model import Estimate, Model, Point
 from .moments import Starts, match_moments, moment_objective
 from .noise import with_noise_in_slopes
@@ -117,7 +118,13 @@ def _with_all_noise(model: Model, found: Estimate) -> Estimate:
         for market in found.point.markets
     ]
     moments_at = functools.partial(_moments, model, check=False)
-    return with_noise_in_slopes(model, found, moments_at, weights, is_gradient=False)
+
+    def settle(theta: np.ndarray) -> tuple[Point, float]:
+        return match_moments(model, theta[model.size :], found.point.states).point, 0.0
+
+    inside = list(readings_inside(model, found.point, settle))
+    measured = with_noise_in_slopes(model, found, moments_at, weights, is_gradient=False)
+    return with_doubt(model, measured, inside)
 
 
 def _moments(model: Model, point: Point, check: bool) -> list[np.ndarray]:

@@ -60,15 +60,16 @@ class Large(Provider):
         sides = [side for economy in economies for side in economy.sides if side.points]
         if not self.may_grow or not sides:
             return None
-        # By what factor each variance is too large.
-        excess = np.nan_to_num(noise.share / max(1 - noise.share, 1e-6) * (1 - _NOISY) / _NOISY)
+        # By what factors the variance and the squared bias are too large.
+        allowed = max(1 - noise.share, 1e-6) * _NOISY / (1 - _NOISY)
+        variance, bias = np.nan_to_num(np.array([noise.share - noise.bias, noise.bias]) / allowed)
         if max(max(economy.data.couples.shape) for economy in economies) <= _FEW_TYPES:
-            excess = max(excess, (noise.log_likelihood / _NOISY_LIKELIHOOD) ** 2)
-        if excess <= 1:
+            variance = max(variance, (noise.log_likelihood / _NOISY_LIKELIHOOD) ** 2)
+        if variance + bias <= 1:
             return None
-        # On Sobol points a variance falls about as points ** -1.5. The error is itself measured
-        # with noise, so aim well under the limit, and go by steps.
-        factor = 2 ** min(math.ceil(math.log2(2 * excess) / 1.5), 4)
+        # On Sobol points a variance falls about as points ** -1.5, and so does the bias. The error
+        # is itself measured with noise, so aim well under the limit, and go by steps.
+        factor = 2 ** min(math.ceil(math.log2(max(2 * variance, (2 * bias) ** 0.5, 2)) / 1.5), 4)
         used = max(side.points or 0 for side in sides)
         most = min(side.most_points for side in sides) >> ((len(economies) - 1) // 4).bit_length()
         points = min(used * factor, max(most, 4096))

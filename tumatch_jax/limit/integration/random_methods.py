@@ -47,14 +47,14 @@ class Simulator(Method):
         self.size = size or 256
         self.most_points = _points_within(2**28, tastes.n_own * tastes.options**2, 4096)
         self._rivals = ghk.rival_order(tastes.over_rows(self.rows).covariance(), self.options)
+        is_added = np.arange(self.options) >= tastes.options
+        self._of_padding = np.diag(is_added) * tastes.scale()[:, None, None] ** 2
         self._points, self._flips = points.sobol(
             stream, self.rows, self.size, self.options - 1, _BLOCK // REPLICATES
         )
 
     def _integral(self, tastes: Tastes, fineness: Sequence[float]) -> Integral:
-        added = np.diag(np.arange(self.options) >= tastes.options)
-        cov = over_options(Dense(tastes.covariance()), self.options).cov
-        cov = cov + added * tastes.scale().real[:, None, None] ** 2
+        cov = over_options(Dense(tastes.covariance()), self.options).cov + self._of_padding
         arrays = ghk.Tastes(cov, self._rivals, self._flips)  # type: ignore[arg-type]
         work = 8 * self.options * len(self._points) * _BLOCK, 8 * self.options * _BLOCK
         return self._of(ghk.kernel, tastes, arrays, self._points, work)
@@ -68,7 +68,7 @@ class Threshold(Method):
     def __init__(self, tastes: Tastes, stream: Stream, size: int | None) -> None:
         super().__init__(tastes)
         cells = tastes.n_own * tastes.options
-        self.size = size or _points_within(2**26, cells, 2048, 16384)
+        self.size = size or _points_within(2**25, cells, 2048, 16384)
         self.most_points = _points_within(2**28, cells, 4096)
         factors = factors_of(tastes.of_kind(*STRUCTURED), tastes.options)[0].shape[2]
         self._dimension = padded(1 + factors)

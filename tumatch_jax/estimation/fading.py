@@ -1,0 +1,81 @@
+"""Shock parameters whose effect fades towards their lower bound, as a scale's does towards 0.
+
+There noise outweighs their true effect, and since noise grows with a scale, it pushes one down. So
+the derivatives at an estimate near that bound say nothing of where other points would put it. The
+likelihood is read at values further inside instead.
+"""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..support.errors import SolveError
+from .model import Estimate, Model, Point
+from .noise import likelihood_noise, likelihood_toll
+
+_FADED = 0.25  # of the squared effect at the start
+_PLACES = 0.2, 1.0  # of the way from the bound to the start
+
+# From θ to the point with the best coefficients for its shock parameters, and the log-likelihood
+# that the shock parameters which have not faded could still add.
+Settle = Callable[[np.ndarray], tuple[Point, float]]
+
+
+class Reading(NamedTuple):
+    theta: np.ndarray
+    log_likelihood: float
+    toll: float
+    noise: np.ndarray  # (directions,) in the log-likelihood
+
+    @classmethod
+    def of(cls, model: Model, point: Point, gain: float = 0.0) -> "Reading":
+        value = model.log_likelihood(point) + gain
+        return cls(
+            point.theta, value, likelihood_toll(model, point), likelihood_noise(model, point)
+        )
+
+
+def way_inside(model: Model, theta: np.ndarray) -> np.ndarray:
+    """(K + P,) how far each is from its lower bound to its start; NaN without such a way."""
+    starts = np.append(np.zeros(model.size), [parameter.start for parameter in model.parameters])
+    lower = np.where(np.isfinite(model.lower) & (model.lower < starts), model.lower, np.nan)
+    return (theta - lower) / (starts - lower)
+
+
+def has_faded(model: Model, point: Point) -> np.ndarray:
+    if not point.is_noisy or not model.parameters:
+        return np.zeros(model.count, bool)
+    return (model.strength(point) < _FADED) & (way_inside(model, point.theta) < 0.5)
+
+
+def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tuple[int, Reading]]:
+    """With one faded parameter moved at a time, and which."""
+    for k in np.flatnonzero(has_faded(model, point)):
+        start = model.parameters[k - model.size].start
+        for place in _PLACES:
+            if place > 2 * way_inside(model, point.theta)[k]:
+                theta = point.theta.copy()
+                theta[k] = (1 - place) * model.lower[k] + place * start
+                with contextlib.suppress(SolveError):  # the shocks may be unusable there
+                    yield k, Reading.of(model, *settle(theta))
+
+
+def with_doubt(model: Model, found: Estimate, inside: Sequence[tuple[int, Reading]]) -> Estimate:
+    """`found` with one more error per faded parameter: a move inside, by the chance of it.
+
+    That is the chance that exact shares would rank the two points the other way round.
+    """
+    if not inside:
+        return found
+    here, errors = Reading.of(model, found.point), {}
+    for k, there in inside:
+        rise = there.log_likelihood - here.log_likelihood
+        spread = np.linalg.norm(there.noise - here.noise) + 1e-300
+        chance = special.ndtr(-np.sign(rise) * (rise + there.toll - here.toll) / spread)
+        error = np.nan_to_num(chance) ** 0.5 * (there.theta - here.theta)
+        if k not in errors or abs(error[k]) > abs(errors[k][k]):
+            errors[k] = error
+    return found._replace(errors=np.vstack([found.errors, *errors.values()]))
