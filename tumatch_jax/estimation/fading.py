@@ -17,6 +17,7 @@ from .model import Estimate, Model, Point
 from .noise import likelihood_noise, likelihood_toll
 
 _FADED = 0.25  # of the squared effect at the start
+_MARGIN = 0.1  # of log-likelihood, within which two points are as good as each other
 _PLACES = 0.2, 1.0  # of the way from the bound to the start
 
 # From θ to the point with the best coefficients for its shock parameters, and the log-likelihood
@@ -66,7 +67,7 @@ def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tupl
 def with_doubt(model: Model, found: Estimate, inside: Sequence[tuple[int, Reading]]) -> Estimate:
     """`found` with one more error per faded parameter: a move inside, by the chance of it.
 
-    That is the chance that exact shares would rank the two points the other way round.
+    That is the chance that exact shares would clearly rank the two points the other way round.
     """
     if not inside:
         return found
@@ -74,8 +75,9 @@ def with_doubt(model: Model, found: Estimate, inside: Sequence[tuple[int, Readin
     for k, there in inside:
         rise = there.log_likelihood - here.log_likelihood
         spread = np.linalg.norm(there.noise - here.noise) + 1e-300
-        chance = special.ndtr(-np.sign(rise) * (rise + there.toll - here.toll) / spread)
-        error = np.nan_to_num(chance) ** 0.5 * (there.theta - here.theta)
+        reversal = -np.sign(rise) * (rise + there.toll - here.toll) - _MARGIN
+        chance = np.nan_to_num(special.ndtr(reversal / spread)).round(3)
+        error = chance**0.5 * (there.theta - here.theta)
         if k not in errors or abs(error[k]) > abs(errors[k][k]):
             errors[k] = error
     return found._replace(errors=np.vstack([found.errors, *errors.values()]))

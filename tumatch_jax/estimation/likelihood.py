@@ -86,7 +86,6 @@ def _readings_inside(model: Model, point: Point) -> list[tuple[int, Reading]]:
 def _onto_bounds(model: Model, point: Point, gap: float, steps: int) -> tuple[Point, float, int]:
     """Put on their bounds the parameters that only noise keeps just off them."""
     held = has_faded(model, point) & (way_inside(model, point.theta) < 0.2)
-    held &= model.strength(point) < FAINT
     if ((theta := np.where(held, model.lower, point.theta)) != point.theta).any():
         with contextlib.suppress(SolveError):  # the shocks may be unusable there
             bound = climb(model.holding(held, theta), model.at(theta, point.states))

@@ -97,13 +97,14 @@ class Mixture(Method):
         self._place, self._stream = place, stream
         simple, loadings, others = self._split(tastes)
         is_normal = isinstance(simple, Independent)
-        self.size = size or (256 if is_normal else 2048)
         self.name = "{} averaged over {}".format(
             "quadrature" if is_normal else "logit", "draws" if tastes.classes else "Sobol points"
         )
         by_type = any(len(array) > 1 for array in jax.tree.leaves(tastes.terms))
         self._may_share = not (by_type or is_normal or tastes.classes)
         entries = tastes.n_own * tastes.options * mixtures.grid_size(simple)
+        usual = _points_within(2**22, entries, 2048, 8192) if self._may_share else 2048
+        self.size = size or (256 if is_normal else usual)
         self.most_points = _points_within(2 ** (27 + 2 * self._may_share), entries, 4096)
 
         sets = self.rows if tastes.classes else _GROUPS
