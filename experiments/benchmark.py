@@ -137,7 +137,7 @@ def main() -> None:
         "--parts", nargs="+", choices=PARTS, help="default: the first three; all with --quick"
     )
     parser.add_argument("--against", type=versions.checkout, help="another checkout's folder")
-    parser.add_argument("--markets", nargs="+", choices=DESIGNS, default=list(DESIGNS)[:4])
+    parser.add_argument("--markets", nargs="+", choices=DESIGNS, default=list(DESIGNS)[:5])
     lemon = [solver for solver in SOLVERS if solver.startswith("LEMON")]
     parser.add_argument(
         "--solvers", nargs="+", choices=SOLVERS, default=lemon, help="beside auto and OR-Tools"

@@ -21,6 +21,7 @@ DESIGNS = {
     "15x10 sharp": Design((15, 10), 5, 0.1),
     "50x50 noisy": Design((50, 50), 1, 1),
     "50x50 attributes": Design((50, 50), 1, 1, attributes=True),
+    "200x200 noisy": Design((200, 200), 1, 1),
     "50x50 unequal": Design((50, 50), 5, 0.1, unequal=True),
     "200x200 sharp": Design((200, 200), 5, 0.1, scale=64),
 }

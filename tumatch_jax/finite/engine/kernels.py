@@ -44,12 +44,13 @@ class Priced(NamedTuple):
 
 @jax.jit
 def price(
-    chunk: Chunk, utilities: jax.Array, band: jax.Array, held: jax.Array, limit: jax.Array
+    chunk: Chunk, utilities: jax.Array, bands: jax.Array, held: jax.Array, limit: jax.Array
 ) -> Priced:
-    """Find who has an option, other than their default, within `band` of the best.
+    """Find who has an option, other than their default, within the band of the best.
 
     Args:
         utilities: (types, options) before shocks.
+        bands: (types, options) the band of those whose best option this is.
         held: (rows,) an option to count as the default, or -1 to take the best.
         limit: rows from here on are ignored.
     """
@@ -60,6 +61,7 @@ def price(
     best, second, favourite = lax.reduce(operands, (-np.inf, -np.inf, np.int32(0)), _top_two, (1,))
     default = jnp.where(held >= 0, held, favourite)
     counted = (lax.iota(jnp.int32, rows) < limit) & (chunk.weights > 0)
+    band = _at(bands, (chunk.types, favourite))
     undecided = counted & ((second >= best - band) | (default != favourite))
     weights = jnp.where(counted & ~undecided, chunk.weights, 0)
     demand = _added(jnp.zeros(utilities.size), chunk.types * options + default, weights)

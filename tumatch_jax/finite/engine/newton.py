@@ -16,6 +16,8 @@ from .smoothed import Curvature, Smoothed
 _MOST_STEPS = 12
 _LONGEST_STEP = 8.0
 _SHORT_STEP = 2.5  # after one this short, the next temperature will do the rest
+_FEW = 0.25  # of the prices
+_RIGID = 1e6  # a damping, in populations, that holds a price still
 _LARGEST_DIRECT = 350  # prices; beyond, conjugate gradients beat a dense factorisation
 
 
@@ -28,8 +30,11 @@ class Point(NamedTuple):
 
 class Progress(NamedTuple):
     change: np.ndarray  # (prices,) in temperatures
-    moved: float  # the largest change in a live utility, likewise
-    converged: bool
+    moved: float  # the largest change in a live utility that had no margin, likewise
+    converged: bool  # apart from the stragglers
+    stragglers: np.ndarray  # the prices that were stopped on their way
+    few_stragglers: bool  # there are some, but most prices stayed within reach
+    demand: np.ndarray  # (slots,) near the end
     steps: int
 
 
@@ -74,47 +79,74 @@ def minimise(
     pool: Smoothed,
     negligible: np.ndarray,
     reach: float,
+    margin: np.ndarray,
+    boxed: bool,
     thorough: bool,
 ) -> Progress:
-    """Descend until the steps are short, or utilities have moved by `reach` temperatures.
+    """Descend until the steps are short, or prices have moved by `reach` plus their `margin`.
+
+    If `boxed`, the few cells that come so far stop there while the rest go on.
 
     `negligible` is the imbalance, by price, that is not worth chasing. In an empty cell demand only
     tends to zero, and its price would otherwise never stop.
     """
     dual = _Dual(program, pool)
-    floor = negligible[dual.prices]
-    point = dual.at(np.zeros(len(dual.prices)))
-    offset, converged, steps = point.offset, not len(dual.prices), 0
+    floor, margin = negligible[dual.prices], margin[dual.prices]
+    limit = reach + margin
+    limit[dual.n_cells :] = np.inf  # coefficients count through the utilities that they move
+    box, patience = (limit, _FEW * len(limit)) if boxed else (limit + np.inf, 0)
+    point = dual.at(np.zeros(len(box)))
+    offset, converged, steps = point.offset, not len(box), 0
+    longest = np.full(len(box), _LONGEST_STEP)
     # A few people too many in a large cluster of cells hardly show in the gradient's norm, yet
     # the whole cluster must move. Cooling brings that out, but under ties only a close solve does.
     tolerance = 1e-3 if thorough else 0.05
-    while not converged and steps < _MOST_STEPS and dual.length(offset) <= reach:
+    while not converged and steps < _MOST_STEPS:
         steps += 1
         for _ in range(2):
-            point = _balance_cells(dual, point, floor[: dual.n_cells])
+            point = _balance_cells(dual, point, floor[: dual.n_cells], box)
         gradient = dual.moments(point.demand) + dual.slope
+        pinned = point.offset * -np.sign(gradient) >= box
+        gradient[pinned] = 0
         # Damping in proportion to the gradient bounds the step where there is no curvature.
-        damping = np.abs(gradient) / _LONGEST_STEP + floor
+        damping = np.abs(gradient) / longest + floor
+        damping[pinned] = _RIGID * program.total_mass
         step = _newton_step(dual, pool.curvature(point.shift), gradient, damping, tolerance)
-        length = dual.length(step)
-        converged = length < (0.01 if thorough else _SHORT_STEP)
+        step[pinned] = 0
+        offset = _within(point.offset + step, box)
+        converged = dual.length(offset - point.offset) < (0.01 if thorough else _SHORT_STEP)
         if converged:
-            offset = point.offset + step
             break
-        step *= _LONGEST_STEP / max(length, _LONGEST_STEP)
+        step /= max(dual.length(step / longest), 1)
         for _ in range(8):
-            trial = dual.at(point.offset + step)
-            if trial.value <= point.value + 0.1 * (gradient @ step):
+            trial = dual.at(_within(point.offset + step, box))
+            if trial.value <= point.value + 0.1 * (gradient @ (trial.offset - point.offset)):
                 point = trial
                 break
             step /= 2.5
         offset = point.offset
-    change = np.zeros(len(program.target))
+        # A price with a margin has far to go, so its stride grows for as long as it heads away.
+        onwards = (margin > 0) & (step * np.sign(offset) > longest / 2)
+        longest = np.where(onwards, 2 * longest, np.maximum(longest / 4, _LONGEST_STEP))
+        if np.count_nonzero(np.abs(offset) >= limit) > patience:
+            break
+        if dual.border.size and (np.abs(point.shift) > limit.take(dual.cell_of)).any():
+            break
+    change, demand = np.zeros(len(program.target)), pool.decided.copy()
     change[dual.prices] = offset
-    return Progress(change, float(dual.length(offset)), bool(converged), steps)
+    demand[pool.slots] += point.demand
+    moved = dual.length(np.where(margin > 0, 0, offset))
+    # Without a box, a price that converged beyond its limit has arrived all the same.
+    short = dual.prices[np.abs(offset) >= (box if converged else limit)]
+    few = 0 < len(short) <= _FEW * len(box)
+    return Progress(change, float(moved), bool(converged), short, few, demand, steps)
 
 
-def _balance_cells(dual: _Dual, point: Point, floor: np.ndarray) -> Point:
+def _within(offset: np.ndarray, box: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(offset, -box), box)
+
+
+def _balance_cells(dual: _Dual, point: Point, floor: np.ndarray, box: np.ndarray) -> Point:
     """A Sinkhorn sweep. It settles at once the thin cells, where Newton would creep."""
     rising = dual.by_cell(point.demand * dual.rises) + floor
     falling = dual.by_cell(point.demand * dual.falls) + floor
@@ -123,7 +155,7 @@ def _balance_cells(dual: _Dual, point: Point, floor: np.ndarray) -> Point:
     step = 0.5 * np.log(falling / rising) - np.arcsinh(slope / (2 * np.sqrt(rising * falling)))
     offset = point.offset.copy()
     offset[: dual.n_cells] += np.minimum(np.maximum(step, -2), 2)
-    return dual.at(offset)
+    return dual.at(_within(offset, box))
 
 
 def _newton_step(

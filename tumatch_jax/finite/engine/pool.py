@@ -10,6 +10,9 @@ import numpy as np
 class Pool:
     """Options within `band` of each individual's best at the utilities `anchor`.
 
+    That still holds after each slot's utility has moved by up to its `margin`. Only the few slots
+    with far to go have one, which is much cheaper than a wider band for all.
+
     Individuals left with one option are summed into `decided`. Options are grouped by individual,
     as in a CSR matrix.
     """
@@ -23,6 +26,7 @@ class Pool:
     decided: np.ndarray  # (slots,) demand
     anchor: np.ndarray  # (slots,)
     band: float
+    margin: np.ndarray  # (slots,)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -56,9 +60,13 @@ class Pool:
         np.maximum.at(best, self.owner, values)  # faster than reduceat on short runs
         return best.take(self.owner) - values
 
-    def narrowed(self, utilities: np.ndarray, band: float) -> "Pool":
+    def narrowed(
+        self, utilities: np.ndarray, band: float, margin: np.ndarray | None = None
+    ) -> "Pool":
         """Screen again, among the options in this pool."""
-        near = np.flatnonzero(self.regrets(utilities) <= band)
+        margin = np.zeros(len(utilities)) if margin is None else margin
+        bands = band + 2 * margin.take(self.slot) if margin.any() else band
+        near = np.flatnonzero(self.regrets(utilities - margin) <= bands)
         owner = self.owner.take(near)
         sizes = np.bincount(owner, minlength=len(self.person))
         alone = sizes.take(owner) == 1
@@ -75,6 +83,7 @@ class Pool:
             self.decided + np.bincount(self.slot.take(settled), weights, len(self.decided)),
             utilities,
             band,
+            margin,
         )
 
 

@@ -62,21 +62,27 @@ def screen(
     band: float,
     held: Held | None = None,
     per_type: int | None = None,
+    margin: np.ndarray | None = None,
 ) -> Pass:
     """Pool those who have an option, other than their default, within `band` of their best.
 
     Without `held`, the default is one of those options. With `per_type`, only that many of each
-    type are looked at, and they are reweighted to stand for the rest.
+    type are looked at, and they are reweighted to stand for the rest. With a `margin` by slot, the
+    pool also serves any utilities that close to these, and `Pass.best` is at their upper end.
     """
     sizes, defaults = sample_sizes(program, per_type), held or (None, None)
-    sides = list(map(_Side, program.people, program.sides(utilities), sizes, defaults))
+    margin = np.zeros(len(utilities)) if margin is None else margin
+    # The favourite at the top of its range may fall to the bottom, while the others stay up.
+    tables = program.sides(utilities + margin), program.sides(band + 2 * margin)
+    sides = list(map(_Side, program.people, *tables, sizes, defaults))
     # Queue both sides before reading either, so that the device works while the host does.
-    pieces = [_queue(side, band) for side in sides]
-    x, x_decided = _collect(sides[0], band, pieces[0], 0, 0)
-    y, y_decided = _collect(sides[1], band, pieces[1], len(sides[0].people), len(x_decided))
+    pieces = [_queue(side) for side in sides]
+    x, x_decided = _collect(sides[0], pieces[0], 0, 0)
+    y, y_decided = _collect(sides[1], pieces[1], len(sides[0].people), len(x_decided))
     person, weight, default, counts, slot, shock = map(np.concatenate, zip(*x, *y, strict=True))
     decided = np.concatenate([x_decided, y_decided])
-    pool = Pool(person, weight, default, starts_of(counts), slot, shock, decided, utilities, band)
+    starts = starts_of(counts)
+    pool = Pool(person, weight, default, starts, slot, shock, decided, utilities, band, margin)
     return Pass(pool, sizes, pieces)
 
 
@@ -103,13 +109,14 @@ def rescreen(
 class _Side(NamedTuple):
     people: People
     table: np.ndarray  # (types, options) utilities
+    bands: np.ndarray  # (types, options) by favourite
     size: int  # of the sample
     held: np.ndarray | None
 
 
-def _queue(side: _Side, band: float) -> list[kernels.Priced]:
+def _queue(side: _Side) -> list[kernels.Priced]:
     """Start a pass on the device, if the side needs one."""
-    people, table, size, held = side
+    people, table, bands, size, held = side
     if people.on_host or size <= _SMALL_SAMPLE:
         return []
     chunks, rows = people.chunks[: -(-size // people.rows)], people.rows
@@ -117,13 +124,13 @@ def _queue(side: _Side, band: float) -> list[kernels.Priced]:
     defaults = free if held is None else padded_blocks(held, rows)
     with jax.enable_x64():
         return [
-            kernels.price(chunk, table, float(band), defaults[k], int(size - k * rows))
+            kernels.price(chunk, table, bands, defaults[k], int(size - k * rows))
             for k, chunk in enumerate(chunks)
         ]
 
 
 def _collect(
-    side: _Side, band: float, pieces: list[kernels.Priced], first_person: int, first_slot: int
+    side: _Side, pieces: list[kernels.Priced], first_person: int, first_slot: int
 ) -> tuple[list[tuple[np.ndarray, ...]], np.ndarray]:
     """One side's parts of a pool, and its decided demand. Empty `pieces` are filled in here."""
     people, from_device = side.people, bool(pieces)
@@ -134,19 +141,21 @@ def _collect(
         rows, demands = np.arange(side.size), []
     scale, step = sample_scale(people, side.size), _SLAB // people.options + 1
     parts: list[tuple[np.ndarray, ...]] = []
-    options = 0
+    options = checked = 0
     for first in range(0, max(1, len(rows)), step):
         slab = rows[first : first + step]
-        piece, counts, option, shock = _weigh(side, slab, band)
+        piece, counts, option, shock = _weigh(side, slab)
         if not from_device:
             pieces.append(piece)
             demands.append(piece.demand)
         options += len(option)
-        memory.require(
-            _BYTES_PER_OPTION * options,
-            f"the {options:,} or more options that individuals are weighing",
-            "use method='auto', and merge individuals with equal shocks into one with a weight",
-        )
+        if options > 1.25 * checked:  # asking the system takes longer than a slab
+            checked = options
+            memory.require(
+                _BYTES_PER_OPTION * options,
+                f"the {options:,} or more options that individuals are weighing",
+                "use method='auto', and merge individuals with equal shocks into one with a weight",
+            )
         kept, default = slab.compress(piece.undecided), piece.default.compress(piece.undecided)
         types = people.types.take(kept)
         weight = people.weights.take(kept) * scale.take(types)
@@ -157,7 +166,7 @@ def _collect(
 
 
 def _weigh(
-    side: _Side, rows: np.ndarray, band: float
+    side: _Side, rows: np.ndarray
 ) -> tuple[kernels.Priced, np.ndarray, np.ndarray, np.ndarray]:
     """What `kernels.price` finds; then how many options the undecided weigh, which, and shocks."""
     people, options = side.people, side.people.options
@@ -167,6 +176,7 @@ def _weigh(
     starts, favourite = np.arange(len(rows)) * options, values.argmax(axis=1).astype(np.int32)
     best = values.take(starts + favourite)
     default = favourite if side.held is None else side.held.take(rows)
+    band = side.bands[types, favourite]
     near = values >= np.where(weights > 0, best - band, np.inf)[:, None]
     near.put(starts + default, True)
     places = np.flatnonzero(near)

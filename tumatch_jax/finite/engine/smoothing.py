@@ -14,18 +14,22 @@ from . import newton
 from .pool import Pool
 from .pricing import Held
 from .program import Program
+from .sampling import Cells, wanted_per_type
 from .stages import MASTER_BAND, WIDEST, Stages
 
 Report = Callable[[dict[str, Any]], None]
 
 _COOLING = 3.0
 _MOST_STAGES = 150
-_SAMPLE = 12.0  # individuals per type when τ equals the shocks' spread; it grows as 1/τ²
 _SMALL_MARKET = 1000  # individuals; not worth sampling
 _NEGLIGIBLE = 1e-3  # of an individual
 # Bands, in temperatures.
 _NARROWEST = 9.0
-_KEEP_CLEAR = 4.0  # how close to the band's edge Newton may take an option
+_EDGE = 2.0  # how close to the band's edge Newton may take an option
+_SPARE = 5.0  # beyond the move that is expected
+_CATCH_UP = 40.0  # a price that was stopped sooner can finish at the next temperature
+_LONGEST_MARGIN = 200.0  # exp of three times as much is still a float
+_WIDEST_MARGIN = 2.0  # in scales of utility
 # A warm start is cold at once, yet a few prices may have far to go. So its passes are this wide.
 _WARM_BAND = 0.7  # in scales of utility
 
@@ -51,45 +55,76 @@ def find_start(
         prices, temperature = start, scale * max(_misplaced(program, pool), 1e-5)
 
     per_type, width, failures, tied = 1, _NARROWEST, 0, False
+    margin, cells = np.zeros(len(prices)), None
     for _ in range(_MOST_STAGES):
-        wanted = everyone if small else min(_SAMPLE * (spread / temperature) ** 2, everyone)
+        wanted = everyone if small else min(wanted_per_type(spread, temperature), everyone)
+        sampled = per_type
         # Each new sample moves the prices of thin cells far. If they are moving, take fewer.
         if wanted > everyone / (4 if width > WIDEST / 2 else 2):
             per_type = everyone
         elif not per_type / 8 < wanted < per_type * 2:
-            per_type = max(1, int(wanted))
-        stage = stages.at(prices, temperature, per_type, width, failures > 0)
-        width = stage.band / temperature
+            per_type = max(1, int(cells.useful_part(wanted) if cells else wanted))
+        if per_type > sampled and cells and cells.too_thin(sampled):
+            prices, width = cells.denoised(prices), _NARROWEST
+        stage = stages.at(prices, temperature, per_type, width, margin, failures > 0)
+        width, on_device = stage.band / temperature, stage.on_device
         # Away from ties a band this far inside the shocks' spread holds few options.
-        crowded = not stage.on_device and stage.columns > 0.6 * stage.options
+        crowded = not (on_device or margin.any()) and stage.columns > 0.6 * stage.options
         tied = tied or (crowded and stage.band < spread / 10)
-        change, moved, converged, steps = newton.minimise(
-            program, stage.smoothed, negligible + stage.unseen, width - _KEEP_CLEAR, tied
+        # A pool knows nothing beyond its band. Shortlists do, but each step on them is a pass.
+        floor, leeway = negligible + stage.unseen, margin * (not on_device) / temperature
+        progress = newton.minimise(
+            program, stage.smoothed, floor, width - _EDGE, leeway, not on_device, tied
         )
-        prices = prices + temperature * change
-        details = {"temperature": temperature, "per_type": per_type, "on_device": stage.on_device}
-        report({"phase": "smooth", "options": stage.options, "steps": steps, **details})
+        prices = prices + temperature * progress.change
+        details = {"temperature": temperature, "per_type": per_type, "on_device": on_device}
+        report({"phase": "smooth", "options": stage.options, "steps": progress.steps, **details})
         columns = stage.columns * MASTER_BAND / width
-        most_columns = max(1200, 3 * int(np.count_nonzero(stage.smoothed.decided)))
+        filled = int(np.count_nonzero(stage.smoothed.decided))
+        most_columns = max(1200, min(3 * filled, 10_000 + filled))
         del stage  # the next one needs its memory
 
-        if not converged:
+        cells = Cells(program, progress.demand, per_type) if per_type < everyone else None
+        small_master = temperature <= scale and columns <= most_columns
+        # Ties never thin out.
+        last = (small_master and per_type == everyone) or temperature < 1e-6 * scale
+        distance = np.abs(progress.change)
+        behind = distance[progress.stragglers].max(initial=0)
+        again = not progress.converged or behind > (0 if last else _CATCH_UP)
+        if last and not again:
+            break
+
+        # A few stragglers get a margin, where otherwise everyone would need a wider band.
+        far = np.zeros(len(prices), bool)
+        if progress.few_stragglers and per_type == everyone:
+            far = distance > (width - _EDGE) / 2 if again else far
+            far[progress.stragglers] = True
+        margin = np.maximum(margin * again, temperature * _margins(program, progress, far))
+        if again:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
-            if details["on_device"] and failures > 4:  # they keep leaving what shortlists can see
+            if on_device and failures > 4:  # they keep leaving what shortlists can see
                 stages.keep_to_host()
                 failures = 0
             elif failures > 4:
                 temperature = min(2 * temperature, hottest)
-            width = min(2 * width, WIDEST)
-            continue
-        small_master = temperature <= scale and columns <= most_columns
-        if (small_master and per_type == everyone) or temperature < 1e-6 * scale:  # ties never thin
-            break
-        # The next stage's prices will move about as many temperatures as this one's did.
-        width, failures = float(np.clip(moved + _KEEP_CLEAR + 1, _NARROWEST, WIDEST)), 0
-        temperature /= _COOLING
+            if not far.any():
+                width = min(2 * width, WIDEST)
+            elif on_device:
+                width = _NARROWEST
+        else:
+            # The next stage's prices will move about as many temperatures as this one's did.
+            width, failures = float(np.clip(progress.moved + _SPARE, _NARROWEST, WIDEST)), 0
+            temperature /= _COOLING
+        margin = np.minimum(margin, min(_LONGEST_MARGIN * temperature, _WIDEST_MARGIN * scale))
     return prices, *stages.close(prices, temperature, everyone)
+
+
+def _margins(program: Program, progress: newton.Progress, far: np.ndarray) -> np.ndarray:
+    """In temperatures, room for the `far` prices to go on. The fewer want them, the less it costs."""
+    wanted = program.by_cell(progress.demand * np.abs(program.sign)) @ far[: program.n_cells]
+    share = max(wanted / program.total_mass, 1e-5)
+    return far * np.abs(progress.change) * max(1, 0.05 / share**0.5)
 
 
 def _lightest_weights(program: Program) -> np.ndarray:

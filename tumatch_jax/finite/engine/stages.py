@@ -23,6 +23,7 @@ _DEVICE_BANDS = 12.0, 30.0  # shortlists have none, but a move must stay in floa
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 _HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
 _HOST_SHARE = 0.04  # nor one with so few columns per individual
+_MARGIN_SHARE = 0.3  # or so many, if a few prices have far to go: each step would be a pass
 _STALE = 0.5  # shortlists are made again once utilities have moved by this much of their depth
 _CAUTION = 0.6  # the part of the demand they leave out that damps Newton's steps
 
@@ -47,37 +48,56 @@ class Stages:
         self.lists: Shortlists | None = None
         self.per_type = 0
         self.density = 0.0  # columns per individual and unit of band, at the last look
+        self.links = 0  # pairs of live slots of one type, likewise
         self.gauge = [sample_shocks(side, 256) for side in program.people if not side.on_host]
 
     def at(
-        self, prices: np.ndarray, temperature: float, per_type: int, width: float, again: bool
+        self,
+        prices: np.ndarray,
+        temperature: float,
+        per_type: int,
+        width: float,
+        margin: np.ndarray,
+        again: bool,
     ) -> Stage:
-        """A pool at least `width` temperatures wide, or shortlists. `again` follows a failure."""
+        """A pool at least `width` temperatures wide, with a `margin` by price; or shortlists.
+
+        `again` follows a failure.
+        """
         program, utilities = self.program, self.program.utilities(prices)
+        margin = np.abs(program.shift(margin))
         if per_type != self.per_type:
             self.stack, self.root, self.lists, self.per_type = [], None, None, per_type
         # The outer part of a band is room to move in, so a pool may have used up a little of it.
-        while self.stack and self._room(self.stack[-1], utilities) < (width - 3) * temperature:
+        needed = (width - 3) * temperature
+        while self.stack and self._room(self.stack[-1], utilities, margin) < needed:
             self.stack.pop()
 
         sampled = sum(sample_sizes(program, per_type))
         budget = float(_FREE_COLUMNS)
         if not self.stack:
-            if stage := self._on_device(utilities, temperature, sampled, again):
+            share = _MARGIN_SHARE if margin.any() else _HOST_SHARE
+            if stage := self._on_device(utilities, temperature, sampled, share, again):
                 return stage
             budget = max(budget, _HOST_SHARE / 3 * sampled)  # a wider pool may spare the next pass
         affordable = budget / (self.density * sampled) if self.density else np.inf
         band = float(min(max(affordable, width * temperature), WIDEST * temperature))
         if self.stack:
-            pool = self._push(self.stack[-1].narrowed(utilities, band))
-        elif (pool := self.open(prices, max(band, self.least_band), per_type)).band > band:
-            pool = self._push(pool.narrowed(utilities, band))
-        return Stage(SmoothedPool(pool, temperature), False, band, pool.options, pool.columns, 0)
+            pool = self._push(self.stack[-1].narrowed(utilities, band, margin))
+        elif (pool := self.open(prices, max(band, self.least_band), per_type, margin)).band > band:
+            pool = self._push(pool.narrowed(utilities, band, margin))
+        smoothed = SmoothedPool(pool, temperature)
+        self.links = self._links(smoothed)
+        return Stage(smoothed, False, band, pool.options, pool.columns, 0)
 
-    def open(self, prices: np.ndarray, band: float, per_type: int) -> Pool:
+    def open(
+        self, prices: np.ndarray, band: float, per_type: int, margin: np.ndarray | None = None
+    ) -> Pool:
         """Start again from an exact pass."""
         self.root = None  # let its memory go first
-        self.root = screen(self.program, self.program.utilities(prices), band, per_type=per_type)
+        self.root = screen(
+            self.program, self.program.utilities(prices), band, None, per_type, margin
+        )
         self.stack, self.per_type = [], per_type
         return self._push(self.root.pool)
 
@@ -94,17 +114,18 @@ class Stages:
         self.gauge, self.lists = [], None
 
     def _on_device(
-        self, utilities: np.ndarray, temperature: float, sampled: int, again: bool
+        self, utilities: np.ndarray, temperature: float, sampled: int, share: float, again: bool
     ) -> Stage | None:
         """Shortlists, if a pool would be large and they would leave little out."""
-        if not self.gauge or sampled < _HOST_COLUMNS / 8:
+        most_links = 16 * sampled + 2**17  # a larger table would outweigh the individuals
+        if not self.gauge or sampled < _HOST_COLUMNS / 8 or self.links > most_links:
             return None
         regrets, band = self._gauged_regrets(utilities), MASTER_BAND * temperature
         self.density = max(int(np.count_nonzero(regrets <= band)), 1) / len(regrets) / band
         # A pool's members bring all their shocks, so they must also be a small part of the market.
         everyone = sum(map(len, self.program.people))
         few = min(max(0.165 * everyone, _HOST_COLUMNS / 3), _HOST_COLUMNS)
-        if self.density * band * sampled < max(few, _HOST_SHARE * sampled):
+        if self.density * band * sampled < max(few, share * sampled):
             return None
         # Under ties the undecided never thin out, and prices need more digits than float32 has.
         if band < self.scale / 10 and self.density > min(0.6 / band, 50 / self.scale):
@@ -121,7 +142,8 @@ class Stages:
             self.lists = None
             self.lists = Shortlists(self.program, utilities, self.per_type, self.scale)
         smoothed = SmoothedShortlists(self.lists, utilities, temperature)
-        if smoothed.links > 16 * sampled + 2**17:  # their table would outweigh the individuals
+        self.links = self._links(smoothed)
+        if self.links > most_links:
             return None
         least, most = _DEVICE_BANDS
         band = temperature * min(max(stale / temperature, least) * (2 if again else 1), most)
@@ -147,10 +169,15 @@ class Stages:
         self.density = max(pool.columns, 1) / sampled / pool.band
         return pool
 
-    def _room(self, pool: Pool, utilities: np.ndarray) -> float:
-        return pool.band - self._drift(pool.anchor, utilities)
+    def _links(self, smoothed: Smoothed) -> int:
+        live = np.diff(np.searchsorted(smoothed.slots, self.program.type_starts))
+        return int(live @ (live - 1)) // 2
 
-    def _drift(self, before: np.ndarray, after: np.ndarray) -> float:
-        """The most that any option has gained on another."""
+    def _room(self, pool: Pool, utilities: np.ndarray, margin: np.ndarray | float = 0) -> float:
+        return pool.band - self._drift(pool.anchor, utilities, margin - pool.margin)
+
+    def _drift(self, before: np.ndarray, after: np.ndarray, slack: np.ndarray | float = 0) -> float:
+        """The most that any option has gained on another, if each may be out by its `slack`."""
         moved, starts = self.program.moves(before, after), self.program.type_starts[:-1]
-        return (np.maximum.reduceat(moved, starts) - np.minimum.reduceat(moved, starts)).max()
+        highest = np.maximum.reduceat(moved + slack, starts)
+        return (highest - np.minimum.reduceat(moved - slack, starts)).max()
