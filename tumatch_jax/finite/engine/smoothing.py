@@ -14,14 +14,13 @@ from . import newton
 from .pool import Pool
 from .pricing import Held
 from .program import Program
-from .sampling import Cells, wanted_per_type
+from .sampling import Sample
 from .stages import MASTER_BAND, WIDEST, Stages
 
 Report = Callable[[dict[str, Any]], None]
 
 _COOLING = 3.0
 _MOST_STAGES = 150
-_SMALL_MARKET = 1000  # individuals; not worth sampling
 _NEGLIGIBLE = 1e-3  # of an individual
 # Bands, in temperatures.
 _NARROWEST = 9.0
@@ -41,8 +40,7 @@ def find_start(
 
     `spread` is the size of the shocks, and `scale` a typical utility, which is never zero.
     """
-    everyone = int(max(side.counts.max() for side in program.people))
-    small = sum(map(len, program.people)) <= _SMALL_MARKET
+    sample = Sample(program, spread)
     negligible = _NEGLIGIBLE * _lightest_weights(program)
     open_base = np.sort(program.base[np.isfinite(program.base)])
     hottest: float = max(scale, float(open_base[-1] - open_base[len(open_base) // 2]) / 4)
@@ -51,55 +49,53 @@ def find_start(
         prices, temperature = np.zeros(len(program.target)), hottest
     else:
         # This pool gauges the start and, if the start is good, serves every stage.
-        pool = stages.open(start, stages.least_band, everyone)
+        pool = stages.open(start, stages.least_band, sample.everyone)
         prices, temperature = start, scale * max(_misplaced(program, pool), 1e-5)
 
-    per_type, width, failures, tied = 1, _NARROWEST, 0, False
-    margin, cells = np.zeros(len(prices)), None
+    width, failures, tied = _NARROWEST, 0, False
+    margin, demand = np.zeros(len(prices)), None
     for _ in range(_MOST_STAGES):
-        wanted = everyone if small else min(wanted_per_type(spread, temperature), everyone)
-        sampled = per_type
-        # Each new sample moves the prices of thin cells far. If they are moving, take fewer.
-        if wanted > everyone / (4 if width > WIDEST / 2 else 2):
-            per_type = everyone
-        elif not per_type / 8 < wanted < per_type * 2:
-            per_type = max(1, int(cells.useful_part(wanted) if cells else wanted))
-        if per_type > sampled and cells and cells.too_thin(sampled):
-            prices, width = cells.denoised(prices), _NARROWEST
-        stage = stages.at(prices, temperature, per_type, width, margin, failures > 0)
+        if (better := sample.resize(temperature, prices, demand, width > WIDEST / 2)) is not None:
+            prices, width = better, _NARROWEST
+        stage = stages.at(prices, temperature, sample.per_type, width, margin, failures > 0)
         width, on_device = stage.band / temperature, stage.on_device
         # Away from ties a band this far inside the shocks' spread holds few options.
-        crowded = not (on_device or margin.any()) and stage.columns > 0.6 * stage.options
-        tied = tied or (crowded and stage.band < spread / 10)
+        tied = tied or (stage.crowded and stage.band < spread / 10)
+        # Tied cells move in clusters, so one that was left behind would never catch up.
+        may_straggle = spread > 0 and not tied
         # A pool knows nothing beyond its band. Shortlists do, but each step on them is a pass.
-        floor, leeway = negligible + stage.unseen, margin * (not on_device) / temperature
         progress = newton.minimise(
-            program, stage.smoothed, floor, width - _EDGE, leeway, not on_device, tied
+            program,
+            stage.smoothed,
+            negligible + stage.unseen,
+            reach=width - _EDGE,
+            margin=margin * (0 if on_device else 1 / temperature),
+            boxed=may_straggle and not on_device,
+            thorough=tied,
         )
-        prices = prices + temperature * progress.change
-        details = {"temperature": temperature, "per_type": per_type, "on_device": on_device}
+        prices, demand = prices + temperature * progress.change, progress.demand
+        details = {"temperature": temperature, "per_type": sample.per_type, "on_device": on_device}
         report({"phase": "smooth", "options": stage.options, "steps": progress.steps, **details})
         columns = stage.columns * MASTER_BAND / width
         filled = int(np.count_nonzero(stage.smoothed.decided))
-        most_columns = max(1200, min(3 * filled, 10_000 + filled))
         del stage  # the next one needs its memory
 
-        cells = Cells(program, progress.demand, per_type) if per_type < everyone else None
-        small_master = temperature <= scale and columns <= most_columns
-        # Ties never thin out.
-        last = (small_master and per_type == everyone) or temperature < 1e-6 * scale
-        distance = np.abs(progress.change)
-        behind = distance[progress.stragglers].max(initial=0)
+        small_master = columns <= max(1200, min(3 * filled, 10_000 + filled))
+        frozen = temperature < 1e-6 * scale  # ties never thin out
+        last = frozen or (small_master and sample.complete and temperature <= scale)
+        behind = np.abs(progress.change[progress.stragglers]).max(initial=0)
         again = not progress.converged or behind > (0 if last else _CATCH_UP)
         if last and not again:
             break
 
         # A few stragglers get a margin, where otherwise everyone would need a wider band.
-        far = np.zeros(len(prices), bool)
-        if progress.few_stragglers and per_type == everyone:
-            far = distance > (width - _EDGE) / 2 if again else far
+        singled_out = may_straggle and progress.few_stragglers and sample.complete
+        margin = margin * again
+        if singled_out:
+            # If the stage is repeated, those that came halfway may be the next to be stopped.
+            far = np.abs(progress.change) > ((width - _EDGE) / 2 if again else np.inf)
             far[progress.stragglers] = True
-        margin = np.maximum(margin * again, temperature * _margins(program, progress, far))
+            margin = np.maximum(margin, temperature * _margins(program, progress, far))
         if again:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
@@ -108,23 +104,26 @@ def find_start(
                 failures = 0
             elif failures > 4:
                 temperature = min(2 * temperature, hottest)
-            if not far.any():
+            if not singled_out:
                 width = min(2 * width, WIDEST)
             elif on_device:
                 width = _NARROWEST
         else:
             # The next stage's prices will move about as many temperatures as this one's did.
-            width, failures = float(np.clip(progress.moved + _SPARE, _NARROWEST, WIDEST)), 0
+            width, failures = min(max(progress.moved + _SPARE, _NARROWEST), WIDEST), 0
             temperature /= _COOLING
         margin = np.minimum(margin, min(_LONGEST_MARGIN * temperature, _WIDEST_MARGIN * scale))
-    return prices, *stages.close(prices, temperature, everyone)
+    return prices, *stages.close(prices, temperature, sample.everyone)
 
 
 def _margins(program: Program, progress: newton.Progress, far: np.ndarray) -> np.ndarray:
-    """In temperatures, room for the `far` prices to go on. The fewer want them, the less it costs."""
-    wanted = program.by_cell(progress.demand * np.abs(program.sign)) @ far[: program.n_cells]
+    """In temperatures, room for the `far` cells to go on. It is cheap if few want them."""
+    cells = slice(program.n_cells)
+    wanted = program.by_cell(progress.demand * np.abs(program.sign)) @ far[cells]
     share = max(wanted / program.total_mass, 1e-5)
-    return far * np.abs(progress.change) * max(1, 0.05 / share**0.5)
+    margins = np.zeros(len(far))  # a coefficient's would be everyone's
+    margins[cells] = (far * np.abs(progress.change))[cells] * max(1, 0.05 / share**0.5)
+    return margins
 
 
 def _lightest_weights(program: Program) -> np.ndarray:

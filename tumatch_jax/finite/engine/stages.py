@@ -34,6 +34,7 @@ class Stage(NamedTuple):
     band: float
     options: int
     columns: float  # options within the band, beyond each individual's first
+    crowded: bool  # those in a pool weigh well over two options each
     unseen: float  # by slot, an imbalance that shortlists are too short to judge
 
 
@@ -88,7 +89,9 @@ class Stages:
             pool = self._push(pool.narrowed(utilities, band, margin))
         smoothed = SmoothedPool(pool, temperature)
         self.links = self._links(smoothed)
-        return Stage(smoothed, False, band, pool.options, pool.columns, 0)
+        core = pool.narrowed(utilities, band) if margin.any() else pool
+        crowded = core.columns > 0.6 * core.options
+        return Stage(smoothed, False, band, pool.options, core.columns, crowded, 0)
 
     def open(
         self, prices: np.ndarray, band: float, per_type: int, margin: np.ndarray | None = None
@@ -148,7 +151,8 @@ class Stages:
         least, most = _DEVICE_BANDS
         band = temperature * min(max(stale / temperature, least) * (2 if again else 1), most)
         unseen *= _CAUTION * self.program.total_mass / len(regrets) / len(utilities)
-        return Stage(smoothed, True, band, DEPTH * sampled, self.density * band * sampled, unseen)
+        columns = self.density * band * sampled
+        return Stage(smoothed, True, band, DEPTH * sampled, columns, False, unseen)
 
     def _gauged_regrets(self, utilities: np.ndarray) -> np.ndarray:
         """For a few individuals, how far their second, third, ... option is behind the best."""
