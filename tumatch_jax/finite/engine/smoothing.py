@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from . import newton
+from . import newton, stragglers
 from .pool import Pool
 from .pricing import Held
 from .program import Program
@@ -26,7 +26,6 @@ _NEGLIGIBLE = 1e-3  # of an individual
 _NARROWEST = 9.0
 _EDGE = 2.0  # how close to the band's edge Newton may take an option
 _SPARE = 5.0  # beyond the move that is expected
-_CATCH_UP = 40.0  # a price that was stopped sooner can finish at the next temperature
 _LONGEST_MARGIN = 200.0  # exp of three times as much is still a float
 _WIDEST_MARGIN = 2.0  # in scales of utility
 # A warm start is cold at once, yet a few prices may have far to go. So its passes are this wide.
@@ -41,7 +40,7 @@ def find_start(
     `spread` is the size of the shocks, and `scale` a typical utility, which is never zero.
     """
     sample = Sample(program, spread)
-    negligible = _NEGLIGIBLE * _lightest_weights(program)
+    weights = _lightest_weights(program)
     open_base = np.sort(program.base[np.isfinite(program.base)])
     hottest: float = max(scale, float(open_base[-1] - open_base[len(open_base) // 2]) / 4)
     stages = Stages(program, scale, 0 if start is None else _WARM_BAND * scale)
@@ -67,7 +66,7 @@ def find_start(
         progress = newton.minimise(
             program,
             stage.smoothed,
-            negligible + stage.unseen,
+            _NEGLIGIBLE * weights + stage.unseen,
             reach=width - _EDGE,
             margin=margin * (0 if on_device else 1 / temperature),
             boxed=may_straggle and not on_device,
@@ -83,19 +82,16 @@ def find_start(
         small_master = columns <= max(1200, min(3 * filled, 10_000 + filled))
         frozen = temperature < 1e-6 * scale  # ties never thin out
         last = frozen or (small_master and sample.complete and temperature <= scale)
-        behind = np.abs(progress.change[progress.stragglers]).max(initial=0)
-        again = not progress.converged or behind > (0 if last else _CATCH_UP)
-        if last and not again:
+        if last and progress.converged and not len(progress.stragglers):
             break
 
-        # A few stragglers get a margin, where otherwise everyone would need a wider band.
+        again = last or not (progress.converged and stragglers.can_wait(program, progress, weights))
         singled_out = may_straggle and progress.few_stragglers and sample.complete
         margin = margin * again
         if singled_out:
             # If the stage is repeated, those that came halfway may be the next to be stopped.
-            far = np.abs(progress.change) > ((width - _EDGE) / 2 if again else np.inf)
-            far[progress.stragglers] = True
-            margin = np.maximum(margin, temperature * _margins(program, progress, far))
+            room = stragglers.margins(program, progress, (width - _EDGE) / 2 if again else np.inf)
+            margin = np.maximum(margin, temperature * room)
         if again:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
@@ -114,16 +110,6 @@ def find_start(
             temperature /= _COOLING
         margin = np.minimum(margin, min(_LONGEST_MARGIN * temperature, _WIDEST_MARGIN * scale))
     return prices, *stages.close(prices, temperature, sample.everyone)
-
-
-def _margins(program: Program, progress: newton.Progress, far: np.ndarray) -> np.ndarray:
-    """In temperatures, room for the `far` cells to go on. It is cheap if few want them."""
-    cells = slice(program.n_cells)
-    wanted = program.by_cell(progress.demand * np.abs(program.sign)) @ far[cells]
-    share = max(wanted / program.total_mass, 1e-5)
-    margins = np.zeros(len(far))  # a coefficient's would be everyone's
-    margins[cells] = (far * np.abs(progress.change))[cells] * max(1, 0.05 / share**0.5)
-    return margins
 
 
 def _lightest_weights(program: Program) -> np.ndarray:

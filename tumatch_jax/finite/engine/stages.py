@@ -22,8 +22,8 @@ _DEVICE_BANDS = 12.0, 30.0  # shortlists have none, but a move must stay in floa
 
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 _HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
-_HOST_SHARE = 0.04  # nor one with so few columns per individual
-_MARGIN_SHARE = 0.3  # or so many, if a few prices have far to go: each step would be a pass
+_HOST_SHARE = 0.165  # nor one with so few columns per individual, as each step would be a pass
+_SPARE_SHARE = 0.013  # columns per individual that are worth adding, if that may spare a pass
 _STALE = 0.5  # shortlists are made again once utilities have moved by this much of their depth
 _CAUTION = 0.6  # the part of the demand they leave out that damps Newton's steps
 
@@ -77,10 +77,9 @@ class Stages:
         sampled = sum(sample_sizes(program, per_type))
         budget = float(_FREE_COLUMNS)
         if not self.stack:
-            share = _MARGIN_SHARE if margin.any() else _HOST_SHARE
-            if stage := self._on_device(utilities, temperature, sampled, share, again):
+            if stage := self._on_device(utilities, temperature, sampled, again):
                 return stage
-            budget = max(budget, _HOST_SHARE / 3 * sampled)  # a wider pool may spare the next pass
+            budget = max(budget, _SPARE_SHARE * sampled)
         affordable = budget / (self.density * sampled) if self.density else np.inf
         band = float(min(max(affordable, width * temperature), WIDEST * temperature))
         if self.stack:
@@ -88,7 +87,8 @@ class Stages:
         elif (pool := self.open(prices, max(band, self.least_band), per_type, margin)).band > band:
             pool = self._push(pool.narrowed(utilities, band, margin))
         smoothed = SmoothedPool(pool, temperature)
-        self.links = self._links(smoothed)
+        if self.gauge:
+            self.links = self._links(smoothed)
         core = pool.narrowed(utilities, band) if margin.any() else pool
         crowded = core.columns > 0.6 * core.options
         return Stage(smoothed, False, band, pool.options, core.columns, crowded, 0)
@@ -117,7 +117,7 @@ class Stages:
         self.gauge, self.lists = [], None
 
     def _on_device(
-        self, utilities: np.ndarray, temperature: float, sampled: int, share: float, again: bool
+        self, utilities: np.ndarray, temperature: float, sampled: int, again: bool
     ) -> Stage | None:
         """Shortlists, if a pool would be large and they would leave little out."""
         most_links = 16 * sampled + 2**17  # a larger table would outweigh the individuals
@@ -127,8 +127,8 @@ class Stages:
         self.density = max(int(np.count_nonzero(regrets <= band)), 1) / len(regrets) / band
         # A pool's members bring all their shocks, so they must also be a small part of the market.
         everyone = sum(map(len, self.program.people))
-        few = min(max(0.165 * everyone, _HOST_COLUMNS / 3), _HOST_COLUMNS)
-        if self.density * band * sampled < max(few, share * sampled):
+        few = min(max(_HOST_SHARE * everyone, _HOST_COLUMNS / 3), _HOST_COLUMNS)
+        if self.density * band * sampled < max(few, _HOST_SHARE * sampled):
             return None
         # Under ties the undecided never thin out, and prices need more digits than float32 has.
         if band < self.scale / 10 and self.density > min(0.6 / band, 50 / self.scale):
