@@ -100,7 +100,7 @@ def find_start(
                 failures = 0
             elif failures > 4:
                 temperature = min(2 * temperature, hottest)
-            if not singled_out:
+            if not singled_out or failures > 1:
                 width = min(2 * width, WIDEST)
             elif on_device:
                 width = _NARROWEST
