@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...support.devices import devices_for
 from .kernels import DEPTH
 from .pool import Pool
 from .pricing import Held, Pass, rescreen, sample_shocks, sample_sizes, screen
@@ -22,7 +23,8 @@ _DEVICE_BANDS = 12.0, 30.0  # shortlists have none, but a move must stay in floa
 
 _FREE_COLUMNS = 10_000  # a pool this small costs no more than Newton's overhead
 _HOST_COLUMNS = 30_000  # nor is one this large worth the device's compilations and launches
-_HOST_SHARE = 0.165  # nor one with so few columns per individual, as each step would be a pass
+_HOST_SHARE = 0.165  # nor one with so few columns per individual, as each step takes four passes
+_BESIDE_ACCELERATOR = 0.04  # the same where passes are cheap, and the host's work is not
 _SPARE_SHARE = 0.013  # columns per individual that are worth adding, if that may spare a pass
 _STALE = 0.5  # shortlists are made again once utilities have moved by this much of their depth
 _CAUTION = 0.6  # the part of the demand they leave out that damps Newton's steps
@@ -128,7 +130,9 @@ class Stages:
         # A pool's members bring all their shocks, so they must also be a small part of the market.
         everyone = sum(map(len, self.program.people))
         few = min(max(_HOST_SHARE * everyone, _HOST_COLUMNS / 3), _HOST_COLUMNS)
-        if self.density * band * sampled < max(few, _HOST_SHARE * sampled):
+        on_cpu = devices_for(self.program.people[0].rows)[0].platform == "cpu"
+        share = _HOST_SHARE if on_cpu else _BESIDE_ACCELERATOR
+        if self.density * band * sampled < max(few, share * sampled):
             return None
         # Under ties the undecided never thin out, and prices need more digits than float32 has.
         if band < self.scale / 10 and self.density > min(0.6 / band, 50 / self.scale):
