@@ -10,22 +10,24 @@ from typing import Any
 
 import numpy as np
 
-from . import newton
+from . import newton, stragglers
 from .pool import Pool
 from .pricing import Held
 from .program import Program
+from .sampling import Sample
 from .stages import MASTER_BAND, WIDEST, Stages
 
 Report = Callable[[dict[str, Any]], None]
 
 _COOLING = 3.0
 _MOST_STAGES = 150
-_SAMPLE = 12.0  # individuals per type when τ equals the shocks' spread; it grows as 1/τ²
-_SMALL_MARKET = 1000  # individuals; not worth sampling
 _NEGLIGIBLE = 1e-3  # of an individual
 # Bands, in temperatures.
 _NARROWEST = 9.0
-_KEEP_CLEAR = 4.0  # how close to the band's edge Newton may take an option
+_EDGE = 2.0  # how close to the band's edge Newton may take an option
+_SPARE = 5.0  # beyond the move that is expected
+_LONGEST_MARGIN = 200.0  # exp of three times as much is still a float
+_WIDEST_MARGIN = 2.0  # in scales of utility
 # A warm start is cold at once, yet a few prices may have far to go. So its passes are this wide.
 _WARM_BAND = 0.7  # in scales of utility
 
@@ -37,9 +39,8 @@ def find_start(
 
     `spread` is the size of the shocks, and `scale` a typical utility, which is never zero.
     """
-    everyone = int(max(side.counts.max() for side in program.people))
-    small = sum(map(len, program.people)) <= _SMALL_MARKET
-    negligible = _NEGLIGIBLE * _lightest_weights(program)
+    sample = Sample(program, spread)
+    weights = _lightest_weights(program)
     open_base = np.sort(program.base[np.isfinite(program.base)])
     hottest: float = max(scale, float(open_base[-1] - open_base[len(open_base) // 2]) / 4)
     stages = Stages(program, scale, 0 if start is None else _WARM_BAND * scale)
@@ -47,49 +48,68 @@ def find_start(
         prices, temperature = np.zeros(len(program.target)), hottest
     else:
         # This pool gauges the start and, if the start is good, serves every stage.
-        pool = stages.open(start, stages.least_band, everyone)
+        pool = stages.open(start, stages.least_band, sample.everyone)
         prices, temperature = start, scale * max(_misplaced(program, pool), 1e-5)
 
-    per_type, width, failures, tied = 1, _NARROWEST, 0, False
+    width, failures, tied = _NARROWEST, 0, False
+    margin, demand = np.zeros(len(prices)), None
     for _ in range(_MOST_STAGES):
-        wanted = everyone if small else min(_SAMPLE * (spread / temperature) ** 2, everyone)
-        # Each new sample moves the prices of thin cells far. If they are moving, take fewer.
-        if wanted > everyone / (4 if width > WIDEST / 2 else 2):
-            per_type = everyone
-        elif not per_type / 8 < wanted < per_type * 2:
-            per_type = max(1, int(wanted))
-        stage = stages.at(prices, temperature, per_type, width, failures > 0)
-        width = stage.band / temperature
+        if (better := sample.resize(temperature, prices, demand, width > WIDEST / 2)) is not None:
+            prices, width = better, _NARROWEST
+        stage = stages.at(prices, temperature, sample.per_type, width, margin, failures > 0)
+        width, on_device = stage.band / temperature, stage.on_device
         # Away from ties a band this far inside the shocks' spread holds few options.
-        crowded = not stage.on_device and stage.columns > 0.6 * stage.options
-        tied = tied or (crowded and stage.band < spread / 10)
-        change, moved, converged, steps = newton.minimise(
-            program, stage.smoothed, negligible + stage.unseen, width - _KEEP_CLEAR, tied
+        tied = tied or (stage.crowded and stage.band < spread / 10)
+        # Tied cells move in clusters, so one that was left behind would never catch up.
+        may_straggle = spread > 0 and not tied
+        # A pool knows nothing beyond its band. Shortlists do, but each step on them is a pass.
+        progress = newton.minimise(
+            program,
+            stage.smoothed,
+            _NEGLIGIBLE * weights + stage.unseen,
+            reach=width - _EDGE,
+            margin=margin * (0 if on_device else 1 / temperature),
+            boxed=may_straggle and not on_device,
+            thorough=tied,
         )
-        prices = prices + temperature * change
-        details = {"temperature": temperature, "per_type": per_type, "on_device": stage.on_device}
-        report({"phase": "smooth", "options": stage.options, "steps": steps, **details})
+        prices, demand = prices + temperature * progress.change, progress.demand
+        details = {"temperature": temperature, "per_type": sample.per_type, "on_device": on_device}
+        report({"phase": "smooth", "options": stage.options, "steps": progress.steps, **details})
         columns = stage.columns * MASTER_BAND / width
-        most_columns = max(1200, 3 * int(np.count_nonzero(stage.smoothed.decided)))
+        filled = int(np.count_nonzero(stage.smoothed.decided))
         del stage  # the next one needs its memory
 
-        if not converged:
+        small_master = columns <= max(1200, min(3 * filled, 10_000 + filled))
+        frozen = temperature < 1e-6 * scale  # ties never thin out
+        last = frozen or (small_master and sample.complete and temperature <= scale)
+        if last and progress.converged and not len(progress.stragglers):
+            break
+
+        again = last or not (progress.converged and stragglers.can_wait(program, progress, weights))
+        singled_out = may_straggle and progress.few_stragglers and sample.complete
+        margin = margin * again
+        if singled_out:
+            # If the stage is repeated, those that came halfway may be the next to be stopped.
+            room = stragglers.margins(program, progress, (width - _EDGE) / 2 if again else np.inf)
+            margin = np.maximum(margin, temperature * room)
+        if again:
             # Prices ran out of the band. Give them more room and, failing that, more heat.
             failures += 1
-            if details["on_device"] and failures > 4:  # they keep leaving what shortlists can see
+            if on_device and failures > 4:  # they keep leaving what shortlists can see
                 stages.keep_to_host()
                 failures = 0
             elif failures > 4:
                 temperature = min(2 * temperature, hottest)
-            width = min(2 * width, WIDEST)
-            continue
-        small_master = temperature <= scale and columns <= most_columns
-        if (small_master and per_type == everyone) or temperature < 1e-6 * scale:  # ties never thin
-            break
-        # The next stage's prices will move about as many temperatures as this one's did.
-        width, failures = float(np.clip(moved + _KEEP_CLEAR + 1, _NARROWEST, WIDEST)), 0
-        temperature /= _COOLING
-    return prices, *stages.close(prices, temperature, everyone)
+            if not singled_out or failures > 1:
+                width = min(2 * width, WIDEST)
+            elif on_device:
+                width = _NARROWEST
+        else:
+            # The next stage's prices will move about as many temperatures as this one's did.
+            width, failures = min(max(progress.moved + _SPARE, _NARROWEST), WIDEST), 0
+            temperature /= _COOLING
+        margin = np.minimum(margin, min(_LONGEST_MARGIN * temperature, _WIDEST_MARGIN * scale))
+    return prices, *stages.close(prices, temperature, sample.everyone)
 
 
 def _lightest_weights(program: Program) -> np.ndarray:
