@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import tumatch_jax as tm
-from tumatch_jax.analysis.likelihood_ratio import _p_value
+from tumatch_jax.analysis.likelihood_ratio import _p_values
 
 from ..limit.markets import BASIS, nested, population
 
@@ -14,10 +14,11 @@ def fit(data, basis=BASIS, shocks=None, method="likelihood"):
 
 def test_the_null_law_is_the_known_mixture():
     tails = stats.chi2.sf(3.0, [1, 2])
-    assert _p_value(3.0, np.eye(1), np.ones((1, 1))) == pytest.approx(tails[0] / 2)
-    assert _p_value(6.0, 2 * np.eye(2), np.empty((0, 2))) == pytest.approx(tails[1])
+    three = np.array([3.0])
+    assert _p_values(three, np.eye(1), np.ones((1, 1)))[0] == pytest.approx(tails[0] / 2)
+    assert _p_values(2 * three, 2 * np.eye(2), np.empty((0, 2)))[0] == pytest.approx(tails[1])
     # Each of 10,000 pairs of directions contributes between 0 and the two-sided tail.
-    quadrant = _p_value(3.0, np.eye(2), np.eye(2))
+    quadrant = _p_values(three, np.eye(2), np.eye(2))[0]
     assert quadrant == pytest.approx(tails @ [0.5, 0.25], abs=4 * tails[1] / 2 / 100)
 
 

@@ -37,7 +37,7 @@ def test_statistics_follow_their_definitions():
     observed, fitted = (mu.to_frame()["count"].to_numpy() for mu in (data, fit.fitted))
     total = observed @ np.log(fitted / fitted.sum())
     expected = {"log_likelihood": total, "aic": 6 - 2 * total, "bic": 3 * np.log(500) - 2 * total}
-    assert fit.statistics == pytest.approx(expected)
+    assert fit.statistics == pytest.approx(expected | {"log_likelihood_error": 0})
     np.testing.assert_allclose(np.tensordot(fit.fitted.couples - data.couples, BASIS), 0, atol=1e-7)
 
 

@@ -54,7 +54,7 @@ def has_faded(model: Model, point: Point) -> np.ndarray:
 
 def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tuple[int, Reading]]:
     """With one faded parameter moved at a time, and which."""
-    for k in np.flatnonzero(has_faded(model, point)):
+    for k in np.flatnonzero(has_faded(model, point)).tolist():
         start = model.parameters[k - model.size].start
         for place in _PLACES:
             if place > 2 * way_inside(model, point.theta)[k]:
@@ -71,7 +71,8 @@ def with_doubt(model: Model, found: Estimate, inside: Sequence[tuple[int, Readin
     """
     if not inside:
         return found
-    here, errors = Reading.of(model, found.point), {}
+    here = Reading.of(model, found.point)
+    errors: dict[int, np.ndarray] = {}
     for k, there in inside:
         rise = there.log_likelihood - here.log_likelihood
         spread = np.linalg.norm(there.noise - here.noise) + 1e-300
