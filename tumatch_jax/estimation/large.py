@@ -39,7 +39,8 @@ def estimate(
             log-likelihood, and `fit.value` is its mean.
         seed, points: the random points per type, where the shocks allow no exact method. More
             points are slower and more accurate. Their noise is counted in the standard errors,
-            and by default they grow until it is under 10% of every variance.
+            and by default they grow until it is under 10% of every variance and, up to 32 types a
+            side, `fit.statistics["log_likelihood_error"]` is under 0.25.
 
     >>> data = Matching([[400, 100], [100, 400]], [250, 250], [250, 250])
     >>> estimate(data, "I(1 * (x == y))").params.round(4).tolist()  # log(100² / 250²), log(4²)

@@ -54,7 +54,10 @@ def clear(
             search, utilities = place((search, search.utilities(market)))
             for _ in range(most):
                 x, y = sides[0].demand(utilities[0]), sides[1].demand(utilities[1])
-                tried, (search, utilities) = utilities, step(placed, search, x, y)
+                try:
+                    tried, (search, utilities) = utilities, step(placed, search, x, y)
+                except SolveError:  # far from the equilibrium, a step's equations may be singular
+                    break
                 is_solved, is_lost = fetch((search.is_solved, search.is_lost))
                 if is_solved:
                     is_noisy = with_error and any(side.points for side in sides)

@@ -56,7 +56,7 @@ class Fit:
         shock_params, shock_names: (P,) the shock parameters that were marked `Free`.
         covariance: (K + P, K + P) of `params` then `shock_params`, simulation noise included.
         simulation_errors: (directions, K + P) the effect of each independent piece of simulation
-            noise; their outer products sum to `simulation_covariance`.
+            noise, then any bias from it; their outer products sum to `simulation_covariance`.
         data, fitted: the observed matching, and the model's at the same populations. Those
             of `fitted` include the couples that it predicts in unreported cells.
         basis: (X, Y, K).
@@ -69,7 +69,8 @@ class Fit:
         sampling: "households" (a sample of them) or "market" (one whole market).
         sample_size: the number of households that the counts are taken to rest on.
         draws, seed, scheme: simulated individuals per type and how they were drawn, or None.
-        statistics: further figures by name, such as "log_likelihood", "aic" and "bic".
+        statistics: further figures by name, such as "log_likelihood", "aic" and "bic", and
+            "log_likelihood_error", the first's standard deviation from numerical noise.
         test: the estimator's own test of the model, if it has one.
         notes: caveats, printed under the summary.
         timings, history: seconds by phase, and a dict per step of the solver.
