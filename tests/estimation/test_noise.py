@@ -84,7 +84,7 @@ def test_an_exact_method_has_no_error(family, method):
 
 
 def test_points_grow_until_the_log_likelihood_is_steady():
-    data = population(2e4, 0.3)
+    data = population(6e4, 0.3)
     few = tm.large.estimate(data, FORMULA, shocks(), "likelihood", points=8192)
     assert few.to_frame()["simulation_share"].max() < 0.1 and likelihood(few)[1] > 0.25
     assert "moves the log-likelihood" in few.notes[-1] and "numerical error" in few.summary()
