@@ -21,12 +21,12 @@ SOURCE = (
     "the folder holding acs2019/households.csv, a long table of the unweighted 2019 counts, "
     "which are public in the GitHub repository GuoguomaFD/Matching"
 )
-LEVELS = {
-    "race": ["black", "other", "white"],
-    "educ": ["college", "school"],
-    "age": ["middle", "older", "young"],
+SCORES = {
+    "race": {"black": 1, "other": 0, "white": -1},
+    "educ": {"college": 1, "school": -1},
+    "age": {"middle": 0, "older": 1, "young": -1},
 }
-ATTRIBUTES = list(LEVELS)
+ATTRIBUTES = list(SCORES)
 FORMULA = " + ".join(
     [f"C({name}_x) * C({name}_y)" for name in ATTRIBUTES]
     + [f"(C(race_{side}) + C(educ_{side}) + C(age_{side})) ** 2" for side in "xy"]
@@ -48,12 +48,10 @@ def attribute_shocks(names: list[str], residual: str) -> tm.Shocks:
 
 
 def factor_loadings(types: pd.Index) -> Any:
-    """Random coefficients on a partner's college degree and age group; staying single has none."""
-    partners = types.to_frame()
-    college = np.append(0, partners["educ"].map({"school": -1, "college": 1}))
-    age = np.append(0, partners["age"].map({"young": -1, "middle": 0, "older": 1}))
-    return tm.Free(0.3, "educ") * np.outer(college, [1, 0]) + tm.Free(0.3, "age") * np.outer(
-        age, [0, 1]
+    """A random coefficient on one score of each attribute; staying single has none."""
+    return sum(
+        tm.Free(0.3, name) * np.outer(np.append(0, types.to_frame()[name].map(SCORES[name])), axis)
+        for name, axis in zip(ATTRIBUTES, np.eye(len(ATTRIBUTES)), strict=True)
     )
 
 
@@ -74,7 +72,7 @@ def families(types: pd.Index) -> dict[str, tm.Shocks]:
 
 def stand_in() -> tm.Matching:
     """A synthetic matching of the same types, so that --quick runs without the data."""
-    types = pd.MultiIndex.from_product(LEVELS.values(), names=ATTRIBUTES)
+    types = pd.MultiIndex.from_product(map(list, SCORES.values()), names=ATTRIBUTES)
     alike = sum(np.equal.outer(codes, codes) * 1.0 for codes in types.codes)
     n, m = np.random.default_rng(0).lognormal(0, 1, (2, len(types)))
     surplus = pd.DataFrame(2 * alike - 9, types, types)

@@ -184,3 +184,16 @@ def test_noise_in_batches_keeps_the_order_of_its_directions(runs, monkeypatch):
     for directions, effects in batches.noise_effects(state):
         found[:, directions] = effects
     np.testing.assert_allclose(found, whole, atol=1e-10)
+
+
+def test_a_whole_market_may_not_overfill_the_cells_that_expect_no_couple():
+    surplus, n, m = market(24)
+    mu = tm.solve(tm.Market.simulate(4 * surplus + 16, n, m, tm.Logit(), scheme="plain")).matching
+    fit = tm.large.estimate(mu, FORMULA, sampling="market")
+    assert tm.specification_test(fit).p_value > 1e-3
+    stray = mu.couples.copy()
+    stray.flat[fit.fitted.couples.argmin()] += 40
+    fit = tm.large.estimate(
+        tm.Matching(stray, mu.x_singles, mu.y_singles), FORMULA, sampling="market"
+    )
+    assert fit.fitted.couples.min() < 1 and tm.specification_test(fit).p_value < 1e-6

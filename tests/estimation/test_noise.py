@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -114,30 +115,75 @@ def test_a_scale_that_noise_pushes_to_zero_is_not_called_certain():
 
 
 def test_a_comparison_names_the_families_that_noise_could_reorder():
-    families = {"one": shocks(), "its twin": shocks(SCALES * 1.001), "logit": tm.Logit()}
+    """The twin is the same distribution, on other coordinates of the points."""
+    twin = tm.AttributeShocks(NAMES[::-1], SCALES[::-1]) + tm.Logit()
+    families = {"one": shocks(), "its twin": twin, "logit": tm.Logit()}
     comparison = tm.compare(population(2e5), FORMULA, families, method="likelihood", points=256)
-    ranking = comparison.ranking()
-    assert ranking["within_noise_of"].tolist() == ["", ranking.index[0], ""]
-    assert ranking.index[2] == "logit" and "could change the order by AIC" in comparison.summary()
+    assert comparison.ranking().astype(float).index[2] == "logit"
+    assert "twin" in comparison.notes[0] and "logit" not in comparison.notes[0]
+    assert "could change the order by AIC" in comparison.summary()
     del families["its twin"]
-    clear = tm.compare(population(2e5), FORMULA, families, method="likelihood", points=256)
-    assert "could change the order" not in clear.summary()
+    assert not tm.compare(population(2e5), FORMULA, families, method="likelihood", points=256).notes
+
+
+@slow
+@pytest.mark.parametrize("method", ["likelihood", "moments"])
+def test_noise_that_two_fits_share_cancels_in_their_difference(method):
+    families = {"one": shocks(), "other": shocks(SCALES * [1.1, 1, 1])}
+    compare = functools.partial(tm.compare, population(2e5, 0.1), FORMULA, families, method=method)
+    rankings = [compare(seed=k, points=1024).ranking("log_likelihood") for k in range(16)]
+    exact = compare(seed=98, points=2**16).ranking("log_likelihood")
+    gaps = [np.diff(r["log_likelihood"][list(families)])[0] for r in [exact, *rankings]]
+    stated = np.mean([r["behind_error"].max() ** 2 for r in rankings]) ** 0.5
+    assert_standard_normal((np.array(gaps[1:]) - gaps[0])[:, None] / stated)
+
+
+@slow
+def test_couples_in_cells_that_no_point_reaches_are_owned_up_to():
+    types = crossed(4, 6, 1)
+    gaps = [np.abs(np.subtract.outer(codes, codes)) for codes in types.codes]
+    basis, people = np.dstack([1 + 0 * gaps[0], gaps[0] ** 2, gaps[1]]), np.full(len(types), 1e5)
+    one = tm.AttributeShocks(NAMES[:1], 1.0, 0.3)
+    mu = tm.large.solve(pd.DataFrame(basis @ [-1, -1.5, -0.5], types, types), people, people, one)
+    couples = mu.matching.couples.copy()
+    couples.flat[np.argsort(couples, axis=None)[:20]] = 1
+    data = tm.Matching(mu.matching.table(couples), mu.matching.x_singles, mu.matching.y_singles)
+
+    exact = tm.large.estimate(data, basis, one, "likelihood")
+    both = tm.AttributeShocks(NAMES[:2], [1.0, 1e-5], 0.3)
+    fit = tm.large.estimate(data, basis, both, "likelihood", points=2048)
+    assert any("too rare under the model" in note for note in fit.notes)
+    assert 1 / 3 < (likelihood(exact)[0] - likelihood(fit)[0]) / likelihood(fit)[1] < 3
+    assert (abs(fit.params - exact.params) < 3 * np.diag(fit.simulation_covariance) ** 0.5).all()
+
+
+@slow
+@pytest.mark.parametrize("method", ["likelihood", "moments"])
+def test_a_scale_at_zero_has_no_standard_error_from_any_start(method):
+    surplus, n, m = market(TYPES, TYPES, level=-2.0)
+    truth = tm.large.solve(surplus, n, m, shocks([1.0, 0.7, 0.0]), points=2**16).matching
+    family = shocks([1.0, 0.7, tm.Free(0.5)])
+    fits = (
+        tm.large.estimate(truth.sample(100_000, seed), FORMULA, family, method, points=2048)
+        for seed in range(8)
+    )
+    fit = next(fit for fit in fits if fit.shock_params[0] == 0)
+    again = tm.large.estimate(fit.data, FORMULA, family, method, points=2048, start=fit)
+    assert np.isnan([*fit.shock_std_errors, *again.shock_std_errors]).all()
+    assert again.std_errors == pytest.approx(fit.std_errors, rel=0.05)
 
 
 def test_a_likelihood_ratio_says_when_noise_could_change_its_verdict():
     small, large = (random_points.fit(name) for name in random_points.FORMULAS)
     clear = tm.likelihood_ratio_test(small, large)
-    assert clear.error == pytest.approx(2 * np.hypot(likelihood(small)[1], likelihood(large)[1]))
+    assert 0 < clear.error < 2 * (likelihood(small)[1] + likelihood(large)[1])
     assert clear.p_range[1] < 0.01 and not clear.notes
 
-    # The same fits, as if their statistic were 3.5 with an error of 0.2.
-    def stating(fit, value):
-        figures = {"log_likelihood": value, "log_likelihood_error": 0.1 / 2**0.5}
-        return dataclasses.replace(fit, statistics=figures)
-
-    close = tm.likelihood_ratio_test(stating(small, 0.0), stating(large, 1.75))
+    # The same fits, as if their statistic were 3.8.
+    figures = large.statistics | {"log_likelihood": likelihood(small)[0] + 1.9}
+    close = tm.likelihood_ratio_test(small, dataclasses.replace(large, statistics=figures))
     assert close.p_range[0] < close.p_value < close.p_range[1]
-    assert close.p_range == pytest.approx(stats.chi2.sf([3.9, 3.1], 1), rel=0.2)
+    assert close.p_range[0] == pytest.approx(stats.chi2.sf(3.8 + 2 * close.error, 1), rel=0.5)
     assert "could change the verdict at 5%" in close.notes[0]
 
 

@@ -74,6 +74,11 @@ def tastes(own, partners):
             probit,
             np.tensordot(by_type**2, groups, 1) + eye,
         ),
+        "small residual, by type": Tastes(
+            tm.AttributeShocks(NAMES, by_type, 0.2),
+            "GHK on Sobol points",
+            np.tensordot(by_type**2, groups, 1) + 0.04 * eye,
+        ),
         "factors, logit": Tastes(
             tm.Probit(loadings=loadings) + tm.Logit(), logit, loadings @ loadings.T, 1
         ),

@@ -1,5 +1,7 @@
 """One side's demand when types cross several attributes."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -168,3 +170,29 @@ def test_kernels_lower_for_cuda(name, form, monkeypatch):
     with jax.enable_x64():
         exported = jax.export.export(jax.jit(product), platforms=["cuda"])(UTILITIES)
     assert exported.platforms == ("cuda",) and "callback" not in exported.mlir_module()
+
+
+@dataclasses.dataclass
+class Rough(tm.Shocks):
+    log_scale: float
+
+    def draw(self, key, own_type, n_partners):
+        return np.float32(np.exp(self.log_scale)) * jax.random.normal(key, (n_partners + 1,), "f4")
+
+
+@pytest.mark.parametrize("value", [1e-9, 0.3])
+def test_an_own_class_has_slopes_in_float32_and_at_a_bound_of_zero(value):
+    pair = (Rough(tm.Free(0.0, lower=0.0)) + tm.Logit(),) * 2
+    side = demand(pair[0], points=256, free=True)
+    here, up, down = (side.with_shocks(Rough(value + h) + tm.Logit()) for h in (0, 0.01, -0.01))
+    slopes = here.shock_slopes(UTILITIES, free_parameters(pair), np.array([value])).utility[:, 0]
+    change = up.choices(UTILITIES).utility - down.choices(UTILITIES).utility
+    np.testing.assert_allclose(slopes, change / 0.02, rtol=2e-3)
+
+
+def test_a_fixed_side_keeps_its_exact_method_beside_a_free_one():
+    fixed = tm.Probit(cov=np.eye(5) + 0.3)
+    surplus = -abs(np.subtract.outer(range(4), range(4)))
+    data = tm.large.solve(surplus, [8, 1, 3, 5], [2, 7, 5, 3], (tm.Logit(2.0), fixed)).matching
+    fit = tm.large.estimate(data, "I(abs(x - y))", (tm.Logit(tm.Free(1.0)), fixed), sample_size=1e6)
+    assert fit.seed is None and fit.shock_params == pytest.approx([2], abs=1e-3)

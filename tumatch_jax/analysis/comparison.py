@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..estimation import estimator, large
-from ..estimation.fitting import METHODS
+from ..estimation.fitting import METHODS, likelihood_noise_of
+from ..estimation.noise import error_of_difference
 from ..model.markets import Markets
 from ..model.matching import Matching
 from ..model.shocks import ShocksLike, both_sides
@@ -43,26 +46,43 @@ class Comparison:
             },
             "Its p-value": {name: f"{test.p_value:.3f}" for name, test in tests.items()},
         }
-        return fits_table(self.fits, rows if tests else None, self._notes())
+        return fits_table(self.fits, rows if tests else None, self.notes)
 
-    def _notes(self) -> list[str]:
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Names the families whose order another seed could change."""
         if not all("aic" in fit.statistics for fit in self.fits.values()):
-            return []
+            return ()
         notes = []
         for criterion in ("aic", "bic"):
-            rivals = self.ranking(criterion)["within_noise_of"]
-            if pairs := [f"{name} and {other}" for name, other in rivals.items() if other]:
+            pairs = [
+                f"{one} and {other}"
+                for (one, ahead), (other, behind) in combinations(self._loss(criterion).items(), 2)
+                if (behind - ahead) / 2 < 2 * self._error(one, other)
+            ]
+            if pairs:
                 notes.append(
                     f"Numerical noise could change the order by {criterion.upper()} of "
                     f"{'; '.join(pairs)}. Compare again with more points or draws."
                 )
-        return notes
+        return tuple(notes)
+
+    @cached_property
+    def _noise(self) -> dict[str, np.ndarray]:
+        return {name: likelihood_noise_of(fit) for name, fit in self.fits.items()}
+
+    def _error(self, one: Any, other: Any) -> float:
+        return error_of_difference(self._noise[one], self._noise[other])
+
+    def _loss(self, criterion: str) -> pd.Series:
+        values = pd.Series({name: fit.statistics[criterion] for name, fit in self.fits.items()})
+        return (-values if criterion == "log_likelihood" else values).sort_values()
 
     def ranking(self, criterion: str = "aic") -> pd.DataFrame:
         """A row per family, best first by "aic", "bic" or "log_likelihood".
 
-        `within_noise_of` names the best family that leads it by less than twice the numerical error
-        of their difference, so that another seed could put them the other way round.
+        `behind` is its distance from the best, and `behind_error` that distance's standard
+        deviation from numerical noise.
         """
         inputs.one_of(criterion, "criterion", ("aic", "bic", "log_likelihood"))
         frame = pd.DataFrame({name: fit.statistics for name, fit in self.fits.items()}).T
@@ -71,13 +91,9 @@ class Comparison:
                 "a simulated fit left an observed cell empty, so it has no likelihood; compare "
                 "with method='likelihood'"
             )
-        loss = frame[criterion] * (-1 if criterion == "log_likelihood" else 1)
-        frame = frame.assign(behind=loss - loss.min()).sort_values("behind")
-        behind = frame["behind"].to_numpy() / (1 if criterion == "log_likelihood" else 2)
-        errors = frame.reindex(columns=["log_likelihood_error"]).fillna(0).to_numpy()
-        close = np.tril(behind[:, None] - behind < 2 * np.hypot(errors, errors.T), -1)
-        rivals = [str(frame.index[row.argmax()]) if row.any() else "" for row in close]
-        return frame.assign(within_noise_of=rivals)
+        loss, unit = self._loss(criterion), 1 if criterion == "log_likelihood" else 2
+        errors = [unit * self._error(loss.index[0], name) for name in loss.index]
+        return frame.loc[loss.index].assign(behind=loss - loss.min(), behind_error=errors)
 
     def counterfactual(self, market: Any = None, **change: Any) -> dict[str, pd.DataFrame]:
         """`tm.counterfactual` under every fit: its frames by name, with the fits side by side.

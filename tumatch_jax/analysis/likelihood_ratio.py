@@ -18,6 +18,7 @@ from ..estimation.fitting import has_lost_its_points, model_of, stated_size
 from ..estimation.likelihood import climb, information, mean_log_likelihood
 from ..estimation.model import Model, Point
 from ..estimation.moments import first_point
+from ..estimation.noise import error_of_difference, likelihood_noise
 from ..estimation.uncertainty import sandwich
 from ..model.matching import stacked, with_counts
 from ..results.fit import ChiSquaredTest, Fit
@@ -59,7 +60,7 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatioTest:
     model, estimate = model_of(full, "full")
     null = _null_point(model, fitted)
     low, high = _maximum(restricted, small, fitted), _maximum(full, model, estimate)
-    statistic, error = 2 * (high[0] - low[0]), 2 * float(np.hypot(low[1], high[1]))
+    statistic, error = 2 * (high[0] - low[0]), 2 * error_of_difference(low[1], high[1])
     if statistic < -0.5 - 3 * error:
         raise InputError(
             "full fits worse than restricted, so its search found only a local maximum; start its "
@@ -109,12 +110,12 @@ def likelihood_ratio_test(restricted: Fit, full: Fit) -> LikelihoodRatioTest:
     return LikelihoodRatioTest(max(statistic, 0.0), float(df), p_value, error, ends, (*notes[:1],))
 
 
-def _maximum(fit: Fit, model: Model, point: Point) -> tuple[float, float]:
-    """The log-likelihood and its numerical error."""
+def _maximum(fit: Fit, model: Model, point: Point) -> tuple[float, np.ndarray]:
+    """The log-likelihood and its noise."""
     if not has_lost_its_points(fit):
-        return fit.statistics["log_likelihood"], fit.statistics.get("log_likelihood_error", 0.0)
+        return fit.statistics["log_likelihood"], likelihood_noise(model, point)
     found = Reading.of(model, climb(model, point)[0])
-    return found.log_likelihood + found.toll, float(np.linalg.norm(found.noise))
+    return found.log_likelihood + found.toll, found.noise
 
 
 def _check_comparable(restricted: Fit, full: Fit) -> int:

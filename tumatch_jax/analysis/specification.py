@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from scipy import special
 
 from ..demand.response import PassThrough
 from ..estimation.fitting import model_of, moments_of
@@ -21,6 +22,7 @@ _FEWEST_EXPECTED = 5.0  # effective couples in a group of cells
 # A bias in each thin cell's term adds up faster than the terms' noise. Beyond this many cells, in
 # all markets together, it is allowed for.
 _MANY_CELLS = 400
+_SURPRISING = 1e-4  # the chance that any group of thin cells is called overfull under the null
 _FAINT = 0.03  # the share of a squared norm under which the probes alone can measure noise
 
 
@@ -39,6 +41,7 @@ class _Groups(NamedTuple):
     squares: float  # the sum of its squared entries
     sandwiched: np.ndarray  # (2(K + P),) squared: Wᵀ D W
     errors: tuple[np.ndarray, np.ndarray, np.ndarray]  # by direction: |e_G|², e_Gᵀ absorbed, e_Q
+    overfull: float  # Pearson's terms for the cells left out, where they hold far too many
 
 
 @one_blas_thread
@@ -62,6 +65,7 @@ def specification_test(fit: Fit) -> ChiSquaredTest:
     parts = [_groups(market, moments[k], bread, many, k) for k, market in enumerate(point.markets)]
     excess = model.total(m.residuals @ w for m, w in zip(point.markets, moments, strict=True))
     statistic = sum(((part.residuals - part.absorbed @ excess) ** 2).sum() for part in parts)
+    statistic += sum(part.overfull for part in parts)
 
     # All groups' covariance is diag(D) + W S Wᵀ, so markets need not be crossed with each other.
     unit = np.eye(model.count)
@@ -153,7 +157,16 @@ def _groups(
         squares,
         sides.T @ own @ sides,
         (sizes, by_group @ probed, by_moment),
+        _overfull((sample.data.couples.ravel() / unit)[~used], (expected / unit)[~used]),
     )
+
+
+def _overfull(observed: np.ndarray, expected: np.ndarray) -> float:
+    """Thin cells may hold too few couples under the null, but not far too many."""
+    group = _pooled(expected)
+    observed, expected = np.bincount(group, observed), np.maximum(np.bincount(group, expected), 1)
+    is_far = len(observed) * special.gammainc(observed, expected) < _SURPRISING  # Poisson's tail
+    return float(((observed - expected) ** 2 / expected)[is_far].sum())
 
 
 def _units_nearby(data: Matching, overall: float) -> np.ndarray:

@@ -88,6 +88,11 @@ class State(ABC):
         """(X, Y) the couples of the cells that rest on a single step."""
         return np.zeros(self.surplus.shape)
 
+    @property
+    def shortfall(self) -> np.ndarray:
+        """(X, Y) roughly how low the log couples are in cells too rare for any random point."""
+        return np.zeros(self.surplus.shape)
+
 
 class Revealed(NamedTuple):
     """The utilities at which one side demands exactly the data, empty cells being closed."""

@@ -16,7 +16,10 @@ from ..support.errors import SolveError
 from .model import Estimate, Model, Point
 from .noise import likelihood_noise, likelihood_toll
 
-_FADED = 0.25  # of the squared effect at the start
+# Shares of a parameter's squared effect at its start.
+_FADED = 0.25
+_FLAT = 1e-5
+_FAINT = 0.05  # on a bound, where noise stands in for the effect, which therefore never vanishes
 _MARGIN = 0.1  # of log-likelihood, within which two points are as good as each other
 _PLACES = 0.2, 1.0  # of the way from the bound to the start
 
@@ -29,7 +32,7 @@ class Reading(NamedTuple):
     theta: np.ndarray
     log_likelihood: float
     toll: float
-    noise: np.ndarray  # (directions,) in the log-likelihood
+    noise: np.ndarray  # as from `likelihood_noise`
 
     @classmethod
     def of(cls, model: Model, point: Point, gain: float = 0.0) -> "Reading":
@@ -50,6 +53,12 @@ def has_faded(model: Model, point: Point) -> np.ndarray:
     if not point.is_noisy or not model.parameters:
         return np.zeros(model.count, bool)
     return (model.strength(point) < _FADED) & (way_inside(model, point.theta) < 0.5)
+
+
+def has_vanished(model: Model, point: Point, least: float = 0.0) -> np.ndarray:
+    """A parameter that enters as its square has no effect at 0, which acts as a bound."""
+    is_bound = (point.theta == model.lower) | (point.theta == model.upper)
+    return model.strength(point) < np.where(is_bound & point.is_noisy, _FAINT, _FLAT + least)
 
 
 def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tuple[int, Reading]]:

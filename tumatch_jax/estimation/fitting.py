@@ -28,7 +28,7 @@ from .fading import has_faded
 from .likelihood import information, maximise_likelihood
 from .model import Estimate, Model, Point
 from .moments import Starts, first_point, match_moments
-from .noise import likelihood_toll, log_likelihood_error
+from .noise import fitted_likelihood_noise, likelihood_toll
 from .shock_parameters import (
     check_shock_parameters,
     check_tastes_respond,
@@ -86,6 +86,7 @@ def fit_model(
         *design.notes,
         *notes.data_notes(data, size_stated),
         *model.provider.advice(noise, size_stated),
+        *notes.unreached_notes(model, found.point),
         *notes.bias_notes(model, found, (*design.names, *shock_names), std_errors),
         *notes.flat_notes((*design.names, *shock_names), std_errors),
         *bound_notes(model.parameters, values),
@@ -151,7 +152,8 @@ def _statistics(model: Model, found: Estimate, method: str, weighted: bool) -> d
     if not np.isfinite(log_likelihood):
         return {}
     log_likelihood += likelihood_toll(model, found.point)
-    error = log_likelihood_error(model, found, is_maximum=method == "likelihood")
+    noise = fitted_likelihood_noise(model, found.point, found.errors, method == "likelihood")
+    error = float(np.linalg.norm(noise))
     statistics = {"log_likelihood": log_likelihood, "log_likelihood_error": error}
     if weighted:
         # Under unequal weights a parameter overfits by its design effect (Lumley and Scott).
@@ -238,6 +240,15 @@ def model_of(fit: Fit, name: str = "fit") -> tuple[Model, Point]:
     model = Model(markets, design_of(fit), fit.specification, samplings, size, provider_of(fit))
     theta = model.from_given(np.append(fit.params, fit.shock_params))
     return model, model.at(theta, _guesses(fit, fit.data) or [])
+
+
+def likelihood_noise_of(fit: Fit) -> np.ndarray:
+    """The noise in its log-likelihood, direction by direction."""
+    if not fit.statistics.get("log_likelihood_error"):
+        return np.zeros(1)
+    model, point = model_of(fit)
+    errors = model.from_given(fit.simulation_errors.T).T
+    return fitted_likelihood_noise(model, point, errors, fit.method == "likelihood")
 
 
 def moments_of(

@@ -36,7 +36,7 @@ def estimate(
         method: "moments" makes basisᵀ μ = basisᵀ μ̂, and `fit.value` is W(Φ) - μ̂·Φ.
             "distance" brings Φ nearest to `surplus(data)` over the cells that have couples;
             `fit.value` is the χ² statistic of `fit.test`. "likelihood" maximises the households'
-            log-likelihood, and `fit.value` is its mean.
+            log-likelihood, and `fit.value` is its mean, before any correction for random points.
         seed, points: the random points per type, where the shocks allow no exact method. More
             points are slower and more accurate. Their noise is counted in the standard errors,
             and by default they grow until it is under 10% of every variance and, up to 32 types a

@@ -16,11 +16,11 @@ import scipy.optimize
 
 from ..model.matching import stacked
 from ..support.errors import SolveError
-from .fading import Reading, has_faded, readings_inside, way_inside, with_doubt
+from .fading import Reading, has_faded, has_vanished, readings_inside, way_inside, with_doubt
 from .model import Estimate, Model, Point
-from .noise import likelihood_noise, likelihood_weights, with_noise_in_slopes
+from .noise import likelihood_noise, likelihood_weights, with_noise_in_slopes, with_unreached
 from .sample import Fitted
-from .uncertainty import FAINT, FLAT, sandwich
+from .uncertainty import sandwich
 
 _MOST_STEPS = 150
 _TOLERANCE = 1e-7  # of the score, in standard deviations of one household's
@@ -58,18 +58,17 @@ def maximise_likelihood(model: Model, start: Point) -> Estimate:
         point, gap, steps = other[0], other[1], steps + other[2]
         inside = _readings_inside(model, point)
     point, gap, steps = _onto_bounds(model, point, gap, steps)
-    is_bound = (point.theta == model.lower) | (point.theta == model.upper)
-    flat = model.strength(point) < np.where(is_bound & point.is_noisy, FAINT, FLAT)
+    kept = ~has_vanished(model, point)
 
     def moments_at(point: Point) -> list[np.ndarray]:
         return [market.score_moments for market in point.markets]
 
-    parts = sandwich(model, point, moments_at(point), ~flat)
+    parts = sandwich(model, point, moments_at(point), kept)
     history = [{"phase": "likelihood", "steps": steps}]
     found = Estimate(point, mean_log_likelihood(model, point), gap, history, *parts)
     weights = [likelihood_weights(market) for market in point.markets]
     found = with_noise_in_slopes(model, found, moments_at, weights, is_gradient=True)
-    return with_doubt(model, found, inside)
+    return with_doubt(model, with_unreached(model, found, kept), inside)
 
 
 def _readings_inside(model: Model, point: Point) -> list[tuple[int, Reading]]:

@@ -109,14 +109,19 @@ class Model:
     def strength(self, point: Point) -> np.ndarray:
         """(K + P,) each parameter's squared effect on the couples, over that where searches began.
 
-        It is 1 for the coefficients. The first call tells where that is.
+        It is 1 for the coefficients. The first call tells where that is; but an earlier fit's value
+        near 0 is no yardstick, so the marker's own start stands in for it.
         """
-        effects = self.total(
-            (market.jacobian * market.relative_jacobian).sum(axis=0) for market in point.markets
-        )
+
+        def effects(at: Point) -> np.ndarray:
+            return self.total((m.jacobian * m.relative_jacobian).sum(axis=0) for m in at.markets)
+
         if not self._first_effects:
-            self._first_effects.append(effects)
-        ratios = effects / np.maximum(self._first_effects[0], 1e-300)
+            starts = np.append(np.zeros(self.size), [p.start for p in self.parameters])
+            low = np.abs(point.theta) < np.abs(starts) / 2
+            first = self.at(np.where(low, starts, point.theta), point.states) if any(low) else point
+            self._first_effects.append(effects(first))
+        ratios = effects(point) / np.maximum(self._first_effects[0], 1e-300)
         return np.where(np.arange(self.count) < self.size, 1, ratios)
 
     def log_likelihood(self, point: Point) -> float:

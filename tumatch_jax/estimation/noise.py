@@ -6,6 +6,9 @@ matters for shock parameters, whose effect the coefficients nearly mimic.
 
 Under any model, noise also takes a toll: it lowers the log-likelihood by half its own χ². That is
 added back. The toll grows with the shocks that are drawn, so it biases their scales down.
+
+A wrong model may also meet couples in cells that it finds too rare for any point to reach. Their
+log shares are too low and too steep, by an amount that is known only roughly.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,9 +18,10 @@ import numpy as np
 from ..model.matching import stacked, unstacked
 from .model import Estimate, Model, Point
 from .sample import Fitted
-from .uncertainty import inverse, moment_slopes
+from .uncertainty import bread_of, inverse, moment_slopes
 
 _LARGEST_WEIGHT = 1e6  # beyond which one cell would drown the others in a linear solve
+_DEEP = 10  # a shortfall in the log share at which its slope is mostly an artefact
 _STEP = 0.01  # standard errors, over which the estimating equations are differenced
 
 Moments = Callable[[Point], Sequence[np.ndarray]]
@@ -45,9 +49,17 @@ def _noise_in(market: Fitted, weights: np.ndarray) -> np.ndarray:
 
 
 def likelihood_noise(model: Model, point: Point) -> np.ndarray:
-    """(directions,) in the log-likelihood, at fixed parameters."""
+    """(directions + 1,) in the log-likelihood at fixed parameters; last, from unreached cells."""
     parts = [_noise_in(market, likelihood_weights(market)) for market in point.markets]
-    return np.concatenate(parts) * model.sample_size / model.households
+    lost = sum((m.sample.data.couples * m.state.shortfall).sum() for m in point.markets)
+    return np.concatenate([*parts, [-lost]]) * model.sample_size / model.households
+
+
+def error_of_difference(first: np.ndarray, second: np.ndarray) -> float:
+    """Between two log-likelihoods with this noise. On the same points, much of it cancels."""
+    return float(
+        np.linalg.norm(first - second if len(first) == len(second) else np.append(first, second))
+    )
 
 
 def likelihood_toll(model: Model, point: Point) -> float:
@@ -63,16 +75,31 @@ def likelihood_toll(model: Model, point: Point) -> float:
     return total * model.sample_size / model.households
 
 
-def log_likelihood_error(model: Model, found: Estimate, is_maximum: bool) -> float:
-    """Its standard deviation. Away from its maximum, the noise in the estimates moves it too."""
-    if not found.point.is_noisy:
-        return 0.0
-    errors = likelihood_noise(model, found.point)
-    if not is_maximum:
-        score = model.total(likelihood_weights(m) @ m.jacobian for m in found.point.markets)
-        moves = np.nan_to_num(found.errors[: len(errors)])
-        errors += moves @ score * model.sample_size / model.households
-    return float(np.linalg.norm(errors))
+def fitted_likelihood_noise(
+    model: Model, point: Point, errors: np.ndarray, is_maximum: bool
+) -> np.ndarray:
+    """`likelihood_noise` of a fit. Away from the maximum, the `errors` of θ move it too."""
+    noise = likelihood_noise(model, point)
+    if point.is_noisy and not is_maximum:
+        score = model.total(likelihood_weights(m) @ m.jacobian for m in point.markets)
+        moves = np.nan_to_num(errors[: len(noise) - 1])
+        noise[:-1] += moves @ score * model.sample_size / model.households
+    return noise
+
+
+def unreached_couples(market: Fitted) -> np.ndarray:
+    """(cells,) the observed couples, by the part of their scores that may be an artefact."""
+    return (market.sample.data.couples * np.minimum(market.state.shortfall / _DEEP, 1)).ravel()
+
+
+def with_unreached(model: Model, found: Estimate, kept: np.ndarray) -> Estimate:
+    """A likelihood's estimate with one more error: the pull of the couples in unreached cells."""
+    markets = found.point.markets
+    if not any(unreached_couples(market).any() for market in markets):
+        return found
+    push = model.total(unreached_couples(m) @ m.scores[: len(m.residuals)] for m in markets)
+    bread = bread_of(model, found.point, [market.score_moments for market in markets], kept)
+    return found._replace(errors=np.vstack([found.errors, bread @ push]))
 
 
 def with_noise_in_slopes(

@@ -6,7 +6,8 @@ import numpy as np
 
 from ..model.markets import Markets, matchings_of
 from ..model.matching import FRACTIONAL_WEIGHTS, Matching, reported_cells
-from .model import Estimate, Model
+from .model import Estimate, Model, Point
+from .noise import likelihood_noise
 from .uncertainty import inverse
 
 _FEW = 5  # sampled couples in a cell, below which their logarithm is far from normal
@@ -53,6 +54,17 @@ def cell_notes(model: Model, method: str) -> list[str]:
             "distance and its test; method='likelihood' does not take their logarithms."
         )
     return notes
+
+
+def unreached_notes(model: Model, point: Point) -> list[str]:
+    cells = sum(np.count_nonzero(m.sample.data.couples * m.state.shortfall) for m in point.markets)
+    if not cells or (lost := -likelihood_noise(model, point)[-1]) < 1:
+        return []
+    return [
+        f"Cells that have couples ({cells}) are too rare under the model for its random points, so "
+        f"the log-likelihood is too low, by roughly {lost:.0f}. More points help little; a basis "
+        "that fits those cells does, and so does a larger logit part in the shocks."
+    ]
 
 
 def bias_notes(

@@ -17,16 +17,17 @@ from ..model.matching import Matching
 from ..model.shocks.free import nudged
 from ..support.errors import IdentificationError, SolveError
 from ..support.inputs import listed
-from .fading import readings_inside, with_doubt
+from .fading import has_vanished, readings_inside, with_doubt
 from .model import Estimate, Model, Point
 from .moments import Starts, match_moments, moment_objective
 from .noise import with_noise_in_slopes
 from .sample import Fitted
-from .uncertainty import FAINT, FLAT, bread_of, inverse, sandwich
+from .uncertainty import bread_of, inverse, sandwich
 
 _MOST_STEPS = 60
 _CLOSE_ENOUGH = 0.05  # standard errors, where demand is rough
 _CLOSE = 1e-3  # where it is smooth
+_LOST_IN_NOISE = 2e-3  # of its first squared effect, under which a parameter's moment is noise
 
 
 class Effects(NamedTuple):
@@ -50,7 +51,7 @@ def estimate_by_moments(
             is_new = pacing is None and not refining
             moments = _moments(model, point, check=rough or is_new)
             pacing = pacing or (_Halving if rough else _Broyden)(len(values))
-            kept = rough | (model.strength(point) > (FAINT if point.is_noisy else FLAT))
+            kept = rough | ~has_vanished(model, point, _LOST_IN_NOISE * point.is_noisy)
         parts = sandwich(model, point, moments, kept)
         found = Estimate(point, moment_objective(point), gap, history, *parts)
         if pacing is None:

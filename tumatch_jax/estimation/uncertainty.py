@@ -6,11 +6,6 @@ import numpy as np
 
 from .model import Model, Point
 
-# A parameter that enters as its square has no effect at 0, which acts as a bound. It is there when
-# its squared effect has fallen to this share of what it was at the start.
-FLAT = 1e-5
-FAINT = 2e-3  # the same where noise stands in for its effect, which therefore never vanishes
-
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
     """The inverse, whatever the units of rows and columns; NaN if the matrix is singular."""

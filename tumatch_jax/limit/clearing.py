@@ -87,7 +87,7 @@ def _step(market: Market, search: Search, x: Demand, y: Demand) -> tuple[Search,
 def _error(market: Market, x: Demand, y: Demand) -> Any:
     """Each contrast between the replicates is a draw of the error, once transfers have adjusted.
 
-    A table on the device has so many cells that one draw tells their sum.
+    A table on the device has so many cells that one draw tells their sum to about a sixth.
     """
     count = 1 if isinstance(market.surplus, jax.Array) else REPLICATES - 1
     contrasts = linalg.hadamard(REPLICATES)[:, 1 : 1 + count]

@@ -12,7 +12,7 @@ from ..demand.interface import Economy, Guess, Noisiness, Provider, Revealed, St
 from ..demand.response import Noise, Response, Shifts, require_blocks
 from ..model.matching import Matching, labelled_matching, with_counts
 from ..model.shocks import Logit, NestedLogit, Shocks
-from ..model.shocks.free import substitute
+from ..model.shocks.free import free_parameters, substitute
 from ..support import inputs
 from ..support.errors import InputError, SolveError
 from .clearing import Clearing, clear
@@ -25,6 +25,8 @@ _NOISY = 0.1  # the share of the variance under which integration is kept by def
 _NOISY_LIKELIHOOD = 0.25  # the same for the log-likelihood's error, in a table of few types
 _FEW_TYPES = 32
 _INDEPENDENT = (REPLICATES / (REPLICATES - 1)) ** 0.5  # the replicates' errors sum to zero
+_REACH = -14  # the log share below which random points may miss the people who choose an option
+_LOPSIDED = 0.3  # they do if one replicate holds this much more than its part of the share
 _GROUPS = 8  # of a side's types, whose noise is measured together once they are over 32
 
 
@@ -104,7 +106,7 @@ class LargeEconomy(Economy):
         x, y = (
             GumbelDemand(pair[k], own, partners)
             if closed_forms[k] and not self.on_device
-            else _integrated(pair[k], own, partners, (seed, k), points, bool(self.parameters))
+            else _integrated(pair[k], own, partners, (seed, k), points)
             for k, (own, partners) in enumerate((labels, labels[::-1]))
         )
         self.sides = x, y
@@ -244,6 +246,16 @@ class LargeState(State):
             (_run(self.sides[0]), _run(self.sides[1])),
         )
 
+    @cached_property
+    def shortfall(self) -> np.ndarray:
+        """The replicates cannot measure it. Against exact shares, it is 0.3 to 1.7 times this."""
+        sides = []
+        for choices, errors in zip(self.point.choices, self.point.errors, strict=True):
+            lead = errors.log_shares.max(axis=1, initial=0)
+            depth = np.maximum(_REACH - choices.log_shares, 0)
+            sides.append(np.where(lead > _LOPSIDED, depth / 2, 0)[:, 1:])
+        return (sides[0] + sides[1].T) / 2
+
     def predicted_transfers(self, surplus: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The transfers under another surplus and other shock parameters, to first order."""
         both = np.isfinite(surplus) & np.isfinite(self.surplus)
@@ -256,10 +268,11 @@ class LargeState(State):
 
 
 def _integrated(
-    shocks: Shocks, own: Any, partners: Any, stream: tuple[int, int], points: int | None, free: bool
+    shocks: Shocks, own: Any, partners: Any, stream: tuple[int, int], points: int | None
 ) -> SideDemand:
     from .integration import integrated_demand  # the closed forms need not wait for it
 
+    free = bool(free_parameters((shocks, None)))
     return integrated_demand(shocks, own, partners, stream=stream, points=points, free=free)
 
 

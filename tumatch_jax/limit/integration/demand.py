@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from ...model.shocks import Shocks
-from ...model.shocks.free import Parameter, at_start, at_values, free_parameters, nudged
+from ...model.shocks.free import Parameter, at_start, at_values, free_parameters
 from ...model.shocks.readers import IMAGINARY, complex_readers
 from ...support.errors import InputError
 from ..side import ON_THE_HOST, Choices, Demand, SideDemand
@@ -160,9 +160,13 @@ def _stepped(
 ) -> list[list[tuple[complex, Shocks]]]:
     """Users' classes, weighted so that their draws carry their slopes in parameter k.
 
-    A class may do with its parameters what JAX cannot trace, so its draws are differenced.
+    A class may do with its parameters what JAX cannot trace, so its draws are differenced, over a
+    step that even float32 draws resolve. It stays clear of the bounds.
     """
-    moved, step = nudged(parameters, values, 1e-7)[k]
-    here, there = (own_classes(at_values(shocks, parameters, at)) for at in (values, moved))
-    weight = 1j * IMAGINARY / step
-    return [[(1 - weight, a), (weight, b)] for a, b in zip(here, there, strict=True)]
+    parameter, value = parameters[k], values[k]
+    step = 1e-3 * max(abs(value), abs(parameter.start) / 4 or 1.0)
+    up, down = min(step, (parameter.upper - value) / 2), min(step, (value - parameter.lower) / 2)
+    places = (values + move * np.eye(len(values))[k] for move in (0, up, -down))
+    classes = zip(*(own_classes(at_values(shocks, parameters, at)) for at in places), strict=True)
+    weight = 1j * IMAGINARY / (up + down)
+    return [[(1, here), (weight, above), (-weight, below)] for here, above, below in classes]

@@ -23,6 +23,7 @@ from .tastes import Tastes, finest_variance, over_options
 _BLOCK = 256  # random points of one type that are worked on at once
 _GROUPS = 4  # of types that share points; their errors are independent, and so partly cancel
 _MOST_POINTS = 2**18
+_ARRAYS = 8
 
 Stream = tuple[int, int]
 
@@ -32,9 +33,10 @@ def _points_within(entries: int, each: int, least: int, most: int = _MOST_POINTS
     return int(np.clip(1 << max(entries // each, 1).bit_length() - 1, least, most))
 
 
-def _require_room(size: int, sets: int, dimension: int) -> None:
-    what = f"{size:,} points for each of {sets} types"
-    memory.require(16.0 * sets * size * dimension, what, "use fewer points", on_device=True)
+def _require_room(size: int, entries: int) -> None:
+    """For this many numbers at each point, on each of two sides."""
+    what = f"{size:,} points for each type"
+    memory.require(16.0 * size * entries, what, "use fewer points", on_device=True)
 
 
 class Simulator(Method):
@@ -46,9 +48,10 @@ class Simulator(Method):
         super().__init__(tastes)
         self.size = size or 256
         self.most_points = _points_within(2**28, tastes.n_own * tastes.options**2, 4096)
-        self._rivals = ghk.rival_order(tastes.over_rows(self.rows).covariance(), self.options)
+        by_row = tastes.over_rows(self.rows)
+        self._rivals = ghk.rival_order(by_row.covariance(), self.options)
         is_added = np.arange(self.options) >= tastes.options
-        self._of_padding = np.diag(is_added) * tastes.scale()[:, None, None] ** 2
+        self._of_padding = np.diag(is_added) * by_row.scale()[:, None, None] ** 2
         self._points, self._flips = points.sobol(
             stream, self.rows, self.size, self.options - 1, _BLOCK // REPLICATES
         )
@@ -72,7 +75,7 @@ class Threshold(Method):
         self.most_points = _points_within(2**28, cells, 4096)
         factors = factors_of(tastes.of_kind(*STRUCTURED), tastes.options)[0].shape[2]
         self._dimension = padded(1 + factors)
-        _require_room(self.size, self.rows, self._dimension)
+        _require_room(self.size, self.rows * self._dimension)
         widths = widened(points.widths(1 + factors, first=False), (self._dimension,), 1)
         self._points = points.normal_points(stream, self.rows, self.size, widths, 2 * _BLOCK)
 
@@ -105,12 +108,18 @@ class Mixture(Method):
         entries = tastes.n_own * tastes.options * mixtures.grid_size(simple)
         usual = _points_within(2**22, entries, 2048, 8192) if self._may_share else 2048
         self.size = size or (256 if is_normal else usual)
-        self.most_points = _points_within(2 ** (27 + 2 * self._may_share), entries, 4096)
+        # Shared points keep a few arrays over the whole side, by nest, type and point.
+        nests = 2 + int(simple.nest.max()) if isinstance(simple, Nesting) else 1
+        kept = self._may_share * _ARRAYS * nests * self.rows
+        self.most_points = min(
+            _points_within(2 ** (27 + 2 * self._may_share), entries, 4096),
+            _points_within(2**27, max(kept, 1), 4096),
+        )
 
         sets = self.rows if tastes.classes else _GROUPS
         self.sharing, self._factors = self.rows // sets, rounded_up(loadings.shape[2], 4)
         dimension = self._factors + sum(dimension_of(term, self.options) for term in others)
-        _require_room(self.size, sets, dimension + 2 * self.options)
+        _require_room(self.size, sets * (dimension + 2 * self.options) + kept)
         # Weights would only add noise to terms that have a coordinate per option.
         is_wide = not others and not tastes.classes
         widths = points.widths(loadings.shape[2], first=True) if is_wide else np.ones(1)
