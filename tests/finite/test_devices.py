@@ -14,7 +14,8 @@ import pytest
 import tumatch_jax as tm
 from tumatch_jax.finite import drawing, threefry
 from tumatch_jax.finite import market as market_module
-from tumatch_jax.finite.engine import kernels, stages
+from tumatch_jax.finite.engine import kernels, pricing, stages
+from tumatch_jax.finite.people import People
 from tumatch_jax.support import memory
 
 
@@ -27,6 +28,7 @@ def paper_market(seed, people=40_000):
 @pytest.mark.parametrize("host_columns", [stages._HOST_COLUMNS, 3000])
 def test_only_the_undecided_cross_to_the_host(host_columns, monkeypatch):
     monkeypatch.setattr(stages, "_HOST_COLUMNS", host_columns)
+    monkeypatch.setattr(People, "in_host_memory", False)  # as on an accelerator
     market = paper_market(0)
     chunks = [chunk.shocks for side in market._people for chunk in side.chunks]
     crossed, get = [], jax.device_get
@@ -50,6 +52,17 @@ def test_only_the_undecided_cross_to_the_host(host_columns, monkeypatch):
     # No (individual x option) block crosses. The sum includes the result's own u, v and choices.
     assert max(array.size for array in crossed) <= len(chunks[0])
     assert sum(array.nbytes for array in crossed) < 0.5 * sum(chunk.nbytes for chunk in chunks)
+
+
+def test_a_cpu_reads_in_place_the_shocks_that_an_accelerator_would_send(monkeypatch):
+    with jax.default_device(jax.devices("cpu")[0]):
+        people = paper_market(0)._people[0]
+    assert people.in_host_memory and not people.on_host
+    samples = np.arange(5, 50), np.arange(0, len(people), 7)  # of one chunk, and of all
+    read = [pricing.shocks_of(people, rows) for rows in samples]
+    monkeypatch.setattr(People, "in_host_memory", False)
+    for rows, shocks in zip(samples, read, strict=True):
+        np.testing.assert_array_equal(pricing.shocks_of(people, rows), shocks)
 
 
 def test_other_counts_per_type_compile_nothing(caplog):
@@ -84,6 +97,7 @@ def test_every_kernel_lowers_for_cuda(monkeypatch):
     for module, name, kernel in everything:
         monkeypatch.setattr(module, name, lowering(name, kernel))
     monkeypatch.setattr(stages, "_HOST_COLUMNS", 3000)
+    monkeypatch.setattr(People, "in_host_memory", False)
     tm.solve(paper_market(0))
     for shocks in (tm.Logit(), tm.NestedLogit([0, 0, 1, 1], 0.5), tm.Probit(cov=np.eye(5))):
         tm.Market.simulate(np.zeros((4, 4)), [1] * 4, [1] * 4, shocks, 0, 8, scheme="importance")

@@ -56,6 +56,11 @@ class People:
         return stays_on_host(self.rows)
 
     @property
+    def in_host_memory(self) -> bool:
+        """Whether NumPy can read the shocks where they lie, as it can on a single CPU device."""
+        return self.on_host or [d.platform for d in self.chunks[0].shocks.devices()] == ["cpu"]
+
+    @property
     def options(self) -> int:
         return self.chunks[0].shocks.shape[1]
 

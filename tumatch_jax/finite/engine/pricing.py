@@ -1,7 +1,8 @@
 """Price everyone exactly, and pool the undecided.
 
 From a pass on the device the host receives demand by slot, a flag per individual, and the shocks of
-the flagged. All of it goes through `to_host`. A small market or sample needs no such pass.
+the flagged. All of it goes through `to_host`, except that a CPU's shocks are read where they lie.
+A small market or sample needs no such pass.
 """
 
 import dataclasses
@@ -198,8 +199,9 @@ def shocks_of(people: People, rows: np.ndarray) -> np.ndarray:
         (people.chunks[k].shocks, rows[cuts[k] : cuts[k + 1]] - k * people.rows)
         for k in np.flatnonzero(np.diff(cuts))
     ]
-    if people.on_host:
-        return np.concatenate([shocks.take(local, axis=0) for shocks, local in wanted])
+    if people.in_host_memory:
+        parts = [np.asarray(shocks).take(local, axis=0) for shocks, local in wanted]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)  # spare a copy
     batch = max(people.rows // min(people.options, 32), 256)  # one size, to compile once
     with jax.enable_x64():
         taken = [
