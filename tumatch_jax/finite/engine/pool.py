@@ -1,6 +1,6 @@
 """The individuals who are still undecided, with the few options each is weighing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -59,6 +59,23 @@ class Pool:
         best = np.full(len(self.person), -np.inf)
         np.maximum.at(best, self.owner, values)  # faster than reduceat on short runs
         return best.take(self.owner) - values
+
+    def sorted_by_size(self) -> "Pool":
+        """Sparse products are twice as fast when the CPU can predict the length of each row."""
+        narrow = self.sizes.astype(np.min_scalar_type(self.sizes.max()))  # for a radix sort
+        order = np.argsort(narrow, kind="stable")
+        sizes = self.sizes.take(order)
+        starts = starts_of(sizes)
+        places = np.arange(self.options) + (self.starts.take(order) - starts[:-1]).repeat(sizes)
+        return replace(
+            self,
+            person=self.person.take(order),
+            weight=self.weight.take(order),
+            default=self.default.take(order),
+            starts=starts,
+            slot=self.slot.take(places),
+            shock=self.shock.take(places),
+        )
 
     def narrowed(
         self, utilities: np.ndarray, band: float, margin: np.ndarray | None = None

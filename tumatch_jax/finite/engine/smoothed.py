@@ -13,6 +13,9 @@ from scipy import sparse
 
 from .pool import Pool
 
+_MANY_OPTIONS = 100_000  # in a pool; with fewer, sorting it costs more than it saves
+_LONG_ROW = 20  # options per individual; with more, likewise
+
 
 class Links(NamedTuple):
     """Pairs of slots that individuals are torn between, which may repeat."""
@@ -63,6 +66,8 @@ class SmoothedPool:
     """
 
     def __init__(self, pool: Pool, temperature: float) -> None:
+        if _MANY_OPTIONS < pool.options < _LONG_ROW * len(pool.person):
+            pool = pool.sorted_by_size()
         self.pool, self.decided = pool, pool.decided
         touched = np.bincount(pool.slot, minlength=len(pool.decided)) > 0
         self.slots = np.flatnonzero(touched)
