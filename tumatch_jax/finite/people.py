@@ -7,7 +7,9 @@ A market of the smallest chunks, under 8,192 individuals a side, stays in NumPy 
 """
 
 import os
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -167,16 +169,24 @@ def store(
         block[len(members) :] = 0
         return block, block.min(), block.max()
 
-    # NumPy lets threads copy at once. Few chunks at a time wait on the host for their device.
-    placed, extremes, starts = [], [], range(0, max(1, len(order)), rows)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
-        each = map if stays_on_host(rows) else threads.map
-        for k in range(0, len(starts), 8):
-            for block, *ends in each(fill, starts[k : k + 8]):
-                placed.append(place(block))
-                extremes += ends
+    placed, extremes, each = [], [], map if stays_on_host(rows) else threaded_map
+    for block, *ends in each(fill, range(0, max(1, len(order)), rows)):
+        placed.append(place(block))
+        extremes += ends
     shock_range = float(np.max(extremes)) - float(np.min(extremes))
     return assemble(placed, stored_types, weights[order], order, n_types, shock_range)
+
+
+def threaded_map(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+    """`map` for work in NumPy, which lets threads run at once. Few results wait in memory."""
+    waiting: deque[Future[Any]] = deque()
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as threads:
+        for item in items:
+            waiting.append(threads.submit(function, item))
+            if len(waiting) == 8:
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
 
 
 def _aligned(rows: int, columns: int) -> np.ndarray:

@@ -6,13 +6,14 @@ A small market or sample needs no such pass.
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ...support import memory
-from ..people import People, padded_blocks
+from ..people import People, padded_blocks, threaded_map
 from . import kernels
 from .pool import Pool, starts_of
 from .program import Program
@@ -20,6 +21,7 @@ from .program import Program
 _BYTES_PER_OPTION = 100  # in a pool, with the work done on it
 _SMALL_SAMPLE = 1024  # individuals of a side; fetching them all is quicker than a pass
 _SLAB = 2**18  # shocks that the host looks at in one go
+_MANY_SLABS = 4  # fewer do not repay starting threads
 
 Held = list[np.ndarray]  # by side and stored row, each individual's default option
 
@@ -143,9 +145,12 @@ def _collect(
     scale, step = sample_scale(people, side.size), _SLAB // people.options + 1
     parts: list[tuple[np.ndarray, ...]] = []
     options = checked = 0
-    for first in range(0, max(1, len(rows)), step):
-        slab = rows[first : first + step]
-        piece, counts, option, shock = _weigh(side, slab)
+    slabs = [rows[first : first + step] for first in range(0, max(1, len(rows)), step)]
+    # Threads must not launch kernels, since JAX's settings are the calling thread's.
+    each = threaded_map if people.in_host_memory and len(slabs) >= _MANY_SLABS else map
+    for slab, (piece, counts, option, shock) in zip(
+        slabs, each(functools.partial(_weigh, side), slabs), strict=True
+    ):
         if not from_device:
             pieces.append(piece)
             demands.append(piece.demand)
