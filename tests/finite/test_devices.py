@@ -15,6 +15,7 @@ import tumatch_jax as tm
 from tumatch_jax.finite import drawing, threefry
 from tumatch_jax.finite import market as market_module
 from tumatch_jax.finite.engine import kernels, pricing, stages
+from tumatch_jax.finite.engine.program import market_program
 from tumatch_jax.finite.people import People
 from tumatch_jax.support import memory
 
@@ -63,6 +64,18 @@ def test_a_cpu_reads_in_place_the_shocks_that_an_accelerator_would_send(monkeypa
     monkeypatch.setattr(People, "in_host_memory", False)
     for rows, shocks in zip(samples, read, strict=True):
         np.testing.assert_array_equal(pricing.shocks_of(people, rows), shocks)
+
+
+@pytest.mark.parametrize("band", [0.02, 3])  # few are undecided, and then most
+def test_a_cpus_short_cuts_find_the_same_pool(band, monkeypatch):
+    market = tm.Market.simulate(np.zeros((9, 9)), [1000] * 9, [900] * 9, tm.Probit(), 0)
+    program = market_program(market._people, market.surplus, True)
+    monkeypatch.setattr(pricing, "_SLAB", 400)  # enough slabs for threads
+    quick = pricing.screen(program, program.base, band)
+    monkeypatch.setattr(People, "in_host_memory", False)
+    plain = pricing.screen(program, program.base, band)
+    np.testing.assert_equal(vars(quick.pool), vars(plain.pool))
+    np.testing.assert_equal((quick.best(), quick.held()), (plain.best(), plain.held()))
 
 
 def test_other_counts_per_type_compile_nothing(caplog):

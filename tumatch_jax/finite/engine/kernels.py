@@ -39,7 +39,7 @@ class Priced(NamedTuple):
     best: Any  # (rows,) utility of the best option
     default: Any  # (rows,) the option that each individual is held to
     undecided: Any  # (rows,) another option is near the best
-    demand: Any  # (types * options,) of the decided individuals
+    demand: Any  # (types * options,) of the decided individuals; None from the host
 
 
 @jax.jit

@@ -2,7 +2,7 @@
 
 From a pass on the device the host receives demand by slot, a flag per individual, and the shocks of
 the flagged. All of it goes through `to_host`, except that a CPU's shocks are read where they lie.
-A small market or sample needs no such pass.
+A small market or sample needs no such pass, nor does a CPU when most individuals are undecided.
 """
 
 import dataclasses
@@ -20,6 +20,8 @@ from .program import Program
 
 _BYTES_PER_OPTION = 100  # in a pool, with the work done on it
 _SMALL_SAMPLE = 1024  # individuals of a side; fetching them all is quicker than a pass
+_GLANCE = 128  # individuals who show how many of a side are undecided
+_MOST = 0.55  # if the host must weigh this share anyway, a CPU's pass costs more than it spares
 _SLAB = 2**18  # shocks that the host looks at in one go
 _MANY_SLABS = 4  # fewer do not repay starting threads
 
@@ -122,6 +124,8 @@ def _queue(side: _Side) -> list[kernels.Priced]:
     people, table, bands, size, held = side
     if people.on_host or size <= _SMALL_SAMPLE:
         return []
+    if people.in_host_memory and _weigh(side, np.arange(_GLANCE))[0].undecided.mean() > _MOST:
+        return []
     chunks, rows = people.chunks[: -(-size // people.rows)], people.rows
     free = [np.full(rows, -1, np.int32)] * len(chunks)
     defaults = free if held is None else padded_blocks(held, rows)
@@ -139,9 +143,9 @@ def _collect(
     people, from_device = side.people, bool(pieces)
     if from_device:
         flags, demands = to_host(([p.undecided for p in pieces], [p.demand for p in pieces]))
-        rows = np.flatnonzero(np.concatenate(flags))
+        rows, decided = np.flatnonzero(np.concatenate(flags)), sum(demands)
     else:
-        rows, demands = np.arange(side.size), []
+        rows = np.arange(side.size)
     scale, step = sample_scale(people, side.size), _SLAB // people.options + 1
     parts: list[tuple[np.ndarray, ...]] = []
     options = checked = 0
@@ -153,7 +157,6 @@ def _collect(
     ):
         if not from_device:
             pieces.append(piece)
-            demands.append(piece.demand)
         options += len(option)
         if options > 1.25 * checked:  # asking the system takes longer than a slab
             checked = options
@@ -168,7 +171,12 @@ def _collect(
         own = first_slot + types.astype(np.int64) * people.options
         slot = own.repeat(counts) + option
         parts.append((first_person + kept, weight, own + default, counts, slot, shock))
-    return parts, sum(demands) * scale.repeat(people.options)
+    if not from_device:
+        slots = people.types[: side.size] * people.options
+        slots += np.concatenate([p.default for p in pieces])
+        weights = people.weights[: side.size] * ~np.concatenate([p.undecided for p in pieces])
+        decided = np.bincount(slots, weights, side.table.size)
+    return parts, decided * scale.repeat(people.options)
 
 
 def _weigh(
@@ -189,10 +197,9 @@ def _weigh(
     owner = places // options
     counts = np.bincount(owner, minlength=len(rows))
     undecided = counts > 1
-    demand = np.bincount(types * options + default, weights * ~undecided, side.table.size)
     places, counts = places.compress(undecided.take(owner)), counts.compress(undecided)
     option = places - starts.compress(undecided).repeat(counts)
-    return kernels.Priced(best, default, undecided, demand), counts, option, shocks.take(places)
+    return kernels.Priced(best, default, undecided, None), counts, option, shocks.take(places)
 
 
 def shocks_of(people: People, rows: np.ndarray) -> np.ndarray:
