@@ -169,7 +169,8 @@ def store(
         block[len(members) :] = 0
         return block, block.min(), block.max()
 
-    placed, extremes, each = [], [], map if stays_on_host(rows) else threaded_map
+    extremes: list[float] = []
+    placed, each = [], map if stays_on_host(rows) else threaded_map
     for block, *ends in each(fill, range(0, max(1, len(order)), rows)):
         placed.append(place(block))
         extremes += ends
