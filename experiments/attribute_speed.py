@@ -56,7 +56,6 @@ def beside(other: Path, solves: pd.DataFrame, fits: pd.DataFrame) -> pd.DataFram
 def on_the_device(case: Case) -> dict[str, float]:
     market, shocks = attribute_tasks.market(case[1]), attribute_tasks.shocks
     solve = functools.partial(tm.large.solve, *market[:3], shocks(case[0], attribute_tasks.SCALES))
-    solve()
     return device_work(solve)
 
 

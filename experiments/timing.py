@@ -51,8 +51,13 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 
 
 def device_work(solve: Callable[[], Any]) -> dict[str, float]:
-    """The share of a warm solve spent in JAX kernels, each waited for, and its transfers."""
+    """The share of a warm solve spent in JAX kernels, each waited for, and its transfers.
+
+    The shocks are fetched as from an accelerator, though a CPU's could be read in place.
+    """
     import jax
+
+    from tumatch_jax.finite.people import People
 
     spells, sizes, get = [], [], jax.device_get
 
@@ -69,6 +74,9 @@ def device_work(solve: Callable[[], Any]) -> dict[str, float]:
         return get(arrays)
 
     with contextlib.ExitStack() as patches:
+        fetching = property(lambda people: people.on_host)
+        patches.enter_context(mock.patch.object(People, "in_host_memory", fetching))
+        solve()  # compiles
         for module in map(importlib.import_module, KERNEL_MODULES):
             for name, value in vars(module).items():
                 if isinstance(value, jax.stages.Wrapped):

@@ -28,6 +28,7 @@ from .analysis.counterfactuals import counterfactual as counterfactual
 from .analysis.decomposition import decompose as decompose
 from .analysis.elasticities import elasticities as elasticities
 from .analysis.likelihood_ratio import likelihood_ratio_test as likelihood_ratio_test
+from .analysis.profiles import profile as profile
 from .analysis.sorting import sorting as sorting
 from .analysis.specification import specification_test as specification_test
 from .estimation.estimator import estimate as estimate

@@ -5,7 +5,15 @@ Each draws on `ax`, or on a new figure, and returns the axes: `ax.figure.savefig
 
 from .reports.continuous_plots import affinity, saliency, wages
 from .reports.market_plots import decomposition, sorting
-from .reports.plots import coefficients, convergence, logit_check, matching, residuals, surplus
+from .reports.plots import (
+    coefficients,
+    convergence,
+    logit_check,
+    matching,
+    profile,
+    residuals,
+    surplus,
+)
 
 __all__ = [
     "affinity",
@@ -14,6 +22,7 @@ __all__ = [
     "decomposition",
     "logit_check",
     "matching",
+    "profile",
     "residuals",
     "saliency",
     "sorting",

@@ -20,10 +20,8 @@ from ..results.fit import ChiSquaredTest, Fit
 from ..results.rendering import Table
 from ..support import inputs
 from ..support.errors import InputError
-from .counterfactuals import counterfactual
+from .counterfactuals import OUTCOMES, counterfactual
 from .specification import NothingToTestError, specification_test
-
-_OUTCOMES = ("total", "x_marriage_rate", "y_marriage_rate", "x_utility", "y_utility", "couples")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +102,7 @@ class Comparison:
         results = {name: counterfactual(fit, **change) for name, fit in fits.items()}
         return {
             outcome: pd.concat({name: getattr(r, outcome) for name, r in results.items()}, axis=1)
-            for outcome in _OUTCOMES
+            for outcome in OUTCOMES
         }
 
     def __repr__(self) -> str:

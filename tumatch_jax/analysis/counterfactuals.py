@@ -11,6 +11,8 @@ from ..support import inputs
 from ..support.threads import one_blas_thread
 from .outcomes import by_outcome, outcomes, state_at, std_errors
 
+OUTCOMES = ("total", "x_marriage_rate", "y_marriage_rate", "x_utility", "y_utility", "couples")
+
 
 @one_blas_thread
 def counterfactual(

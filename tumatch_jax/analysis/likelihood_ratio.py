@@ -6,8 +6,6 @@ the statistic is Z's squared distance to the null less that to the alternative, 
 information. A parameter on its bound makes the alternative a cone. That law is sampled directly.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -15,13 +13,14 @@ from scipy import special
 
 from ..estimation.fading import Reading
 from ..estimation.fitting import has_lost_its_points, model_of, stated_size
-from ..estimation.likelihood import climb, information, mean_log_likelihood
+from ..estimation.likelihood import Likelihood, information
 from ..estimation.model import Model, Point
 from ..estimation.moments import first_point
 from ..estimation.noise import error_of_difference, likelihood_noise
+from ..estimation.search import climb
 from ..estimation.uncertainty import sandwich
 from ..model.matching import stacked, with_counts
-from ..results.fit import ChiSquaredTest, Fit
+from ..results.fit import Fit, LikelihoodRatioTest
 from ..support import inputs
 from ..support.errors import InputError
 from ..support.threads import one_blas_thread
@@ -29,21 +28,6 @@ from ..support.threads import one_blas_thread
 _DIRECTIONS = 20_000  # of Z; its length is integrated exactly
 _NEAR = 0.3  # standard errors, within which the null counts as on a bound or as reproduced
 _LEVELS = 0.05, 0.01, 0.1
-
-
-@dataclass(frozen=True)
-class LikelihoodRatioTest(ChiSquaredTest):
-    """A test whose statistic has numerical noise, unless both fits are exact.
-
-    Attributes:
-        error: the statistic's standard deviation from that noise.
-        p_range: the p-values two such errors above and below the statistic.
-        notes: says so if that range holds 1%, 5% or 10%.
-    """
-
-    error: float = 0.0
-    p_range: tuple[float, float] = (0.0, 1.0)
-    notes: tuple[str, ...] = ()
 
 
 @one_blas_thread
@@ -114,7 +98,7 @@ def _maximum(fit: Fit, model: Model, point: Point) -> tuple[float, np.ndarray]:
     """The log-likelihood and its noise."""
     if not has_lost_its_points(fit):
         return fit.statistics["log_likelihood"], likelihood_noise(model, point)
-    found = Reading.of(model, climb(model, point)[0])
+    found = Reading.of(model, climb(Likelihood(model), point).point)
     return found.log_likelihood + found.toll, found.noise
 
 
@@ -148,10 +132,8 @@ def _null_point(model: Model, fitted: Point) -> Point:
         best += special.xlogy(counts, counts / counts.sum()).sum()
     ideal.households = sum(sample.data.households for sample in ideal.samples)
     starts = np.array([parameter.start for parameter in model.parameters])
-    point = climb(ideal, first_point(ideal, starts, fitted.states))[0]
-    shortfall = (
-        2 * model.sample_size * (best / ideal.households - mean_log_likelihood(ideal, point))
-    )
+    point = climb(Likelihood(ideal), first_point(ideal, starts, fitted.states))[0]
+    shortfall = 2 * model.sample_size * (best / ideal.households - Likelihood(ideal).value(point))
     is_noisy = point.is_noisy or fitted.is_noisy
     if shortfall > _NEAR**2 + 0.05 * len(stacked(fitted.states[0].matching)) * is_noisy:
         raise InputError(

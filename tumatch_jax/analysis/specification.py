@@ -9,7 +9,8 @@ from scipy import special
 from ..demand.response import PassThrough
 from ..estimation.fitting import model_of, moments_of
 from ..estimation.sample import Fitted
-from ..model.matching import Matching, stacked, with_counts
+from ..model.matching import stacked, with_counts
+from ..model.sampling import units_nearby
 from ..results.fit import ChiSquaredTest, Fit
 from ..support import memory
 from ..support.errors import InputError
@@ -112,7 +113,7 @@ def _groups(
         many and sample.sampling.whole_market,
     )
     if weighted:
-        sampled = _units_nearby(sample.data, sample.sampling.unit)
+        sampled = units_nearby(sample.data, sample.sampling.unit)
     unit = sampled + drawn
     counts[:cells] += market.residuals * drawn / unit
     expected = market.reported(counts[:cells])
@@ -167,21 +168,6 @@ def _overfull(observed: np.ndarray, expected: np.ndarray) -> float:
     observed, expected = np.bincount(group, observed), np.maximum(np.bincount(group, expected), 1)
     is_far = len(observed) * special.gammainc(observed, expected) < _SURPRISING  # Poisson's tail
     return float(((observed - expected) ** 2 / expected)[is_far].sum())
-
-
-def _units_nearby(data: Matching, overall: float) -> np.ndarray:
-    """(cells,) people per sampled household, judged by the rest of a cell's row and column.
-
-    A cell's own weights would tie its scale to its residual.
-    """
-    assert data.variances is not None
-    tables = (data.variances.couples, overall**2), (data.couples, overall)
-    ratios = []
-    for axis in range(2):
-        # One typical household more keeps an empty line from giving 0 / 0.
-        squares, sums = (table.sum(axis, keepdims=True) - table + one for table, one in tables)
-        ratios.append(squares / sums)
-    return (ratios[0] * ratios[1]).ravel() / overall
 
 
 def _noise_by_group(market: Fitted, groups: scipy.sparse.csr_array) -> np.ndarray:

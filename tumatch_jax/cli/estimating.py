@@ -2,10 +2,16 @@
 
 import dataclasses
 from argparse import Namespace
+from typing import Any
 
+from ..analysis.profiles import profile
 from ..estimation import estimator, large
+from ..estimation.notes import profile_advice
 from ..model.markets import matchings_of
 from ..reports import plots
+from ..results.curve import Curve
+from ..results.fit import Fit, summary_with
+from ..support import inputs
 from . import observed, tastes
 from .arguments import refuse
 from .flags import SIMULATED
@@ -19,6 +25,8 @@ def estimate(args: Namespace) -> None:
         refuse(args, ["points"], "is for --method moments, distance and likelihood")
     else:
         refuse(args, ("draws", "scheme"), f"has no effect on --method {args.method}")
+    if args.method != "likelihood":
+        refuse(args, ["profile"], "needs --method likelihood")
     data = observed.data(args)
     basis, markets = observed.basis(args, data), matchings_of(data)
     shocks = tastes.shocks(args, [mu.x_labels for mu in markets], [mu.y_labels for mu in markets])
@@ -30,6 +38,26 @@ def estimate(args: Namespace) -> None:
         fit = estimator.estimate(data, basis, shocks, args.seed or 0, args.draws, **options)
     else:
         fit = large.estimate(data, basis, shocks, **options, **tastes.integration(args, shocks))
-    notes = tuple(map(as_flags, fit.notes))
-    table = dataclasses.replace(fit, notes=notes).summary(args.level)
-    deliver(args, table, fit, lambda: plots.coefficients(fit, level=args.level), notes)
+    curves: list[Curve] = []
+    try:
+        for name in dict.fromkeys(args.profile or ()):
+            inputs.one_of(name, "--profile", [*fit.names, *fit.shock_names])
+            curves.append(profile(fit, name, args.level, progress=args.progress))
+    finally:  # a profile that fails does not cost the fit
+        _deliver(args, fit, curves)
+
+
+def _deliver(args: Namespace, fit: Fit, curves: list[Curve]) -> None:
+    said = list(fit.notes)
+    for curve in curves:
+        said = [
+            note.removesuffix(f" {profile_advice(curve.parameter, fit.method)}") for note in said
+        ]
+        said += [f"The interval of {curve.parameter} is from its profile likelihood.", *curve.notes]
+    notes, intervals = tuple(map(as_flags, said)), {c.parameter: c.interval for c in curves}
+
+    def plot() -> Any:
+        return plots.profile(curves[0]) if curves else plots.coefficients(fit, level=args.level)
+
+    table = summary_with(dataclasses.replace(fit, notes=notes), args.level, intervals)
+    deliver(args, table, fit, plot, notes)

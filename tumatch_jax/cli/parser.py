@@ -84,9 +84,11 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     flags.points(add)
     sampling = "a sample of households (the default), or one whole market"
     add("--sampling", choices=("households", "market"), default="households", help=sampling)
+    profiled = "with --method likelihood: give these parameters profile intervals"
+    add("--profile", nargs="+", action="extend", metavar="NAME", help=profiled)
     flags.level(add)
     flags.files(parser)
-    flags.results(parser, "the coefficients")
+    flags.results(parser, "the coefficients, or the first --profile")
 
 
 def _sorting(parser: argparse.ArgumentParser) -> None:

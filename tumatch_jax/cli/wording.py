@@ -10,6 +10,7 @@ _PHRASES = {
     r"tm\.large\.estimate\b": "--method moments",
     r"simulate with tm\.estimate or tm\.solve": "simulate with --method auto",
     r"tm\.(estimate|solve|invert)\b(?!\()": "--method auto",
+    r"tm\.profile\(fit, ('[^']*'|\"[^\"]*\")\)": r"--profile \1",
     r"tm\.continuous\.affinity": "`tumatch affinity`",
     r"tm\.read_persons": "--side, and --spouse or --links",
     r"`\+ tm\.Logit\(([\d.]+)\)`": r"--plus-logit \1",

@@ -108,6 +108,11 @@ class CellSystem:
             return self._solve_on_the_host(right * self.rescale, tolerance)
         return self._solve_fully(right * self.rescale, tolerance, False)
 
+    def solve_heavy(self, right: np.ndarray) -> np.ndarray:
+        """`solve` on the host, with errors small in z times the weights rather than in z."""
+        norm = np.maximum(self.weights.reshape(-1, 1), 1e-250)
+        return self._solve_on_the_host(right * self.rescale, 1e-11, norm)
+
     def solve_transposed(self, right: jax.Array, tolerance: float = 1e-10) -> jax.Array:
         """The transpose of `solve`, in JAX."""
         return self.rescale * self._solve_fully(right, tolerance, True)
@@ -148,7 +153,7 @@ class CellSystem:
         )
         return found.reshape(right.shape), rest.reshape(right.shape)
 
-    def _solve_on_the_host(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+    def _solve_on_the_host(self, right: np.ndarray, tolerance: float, norm: Any = 1) -> np.ndarray:
         cells, count = right.shape
         if not right.any():
             return right
@@ -157,17 +162,18 @@ class CellSystem:
             try:
                 batch = np.clip(_BATCH_ENTRIES // cells, 1, _BATCH)
                 batches = np.array_split(right, -(-count // batch), axis=1)
-                return np.hstack([self._gmres(batch, tolerance) for batch in batches])
+                return np.hstack([self._gmres(batch, tolerance, norm) for batch in batches])
             except SolveError:
                 if not factorable:
                     raise
         return scipy.linalg.lu_solve(self._factors, right, check_finite=False)
 
-    def _gmres(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+    def _gmres(self, right: np.ndarray, tolerance: float, norm: Any) -> np.ndarray:
         # Stacking the columns leaves the spectrum as it is, so one run serves them all.
         def product(flat: np.ndarray) -> np.ndarray:
-            return self._preconditioned(flat.reshape(right.shape)).ravel()
+            return (norm * self._preconditioned(flat.reshape(right.shape) / norm)).ravel()
 
+        right = norm * right
         lengths = np.maximum(np.abs(right).max(axis=0), 1e-300)
         operator = LinearOperator((right.size,) * 2, product, dtype=float)
         found, failed = gmres(
@@ -177,7 +183,7 @@ class CellSystem:
             raise SolveError(
                 "the equilibrium's derivatives did not converge; merge types, or raise draws"
             )
-        return self._precondition(found.reshape(right.shape)) * lengths
+        return self._precondition(found.reshape(right.shape) / norm) * lengths
 
     @cached_property
     def _factors(self) -> tuple[Any, Any]:

@@ -94,18 +94,36 @@ class State(ABC):
         return np.zeros(self.surplus.shape)
 
 
-class Revealed(NamedTuple):
-    """The utilities at which one side demands exactly the data, empty cells being closed."""
+class Revealed(ABC):
+    """The utilities at which one side demands exactly some counts, empty cells being closed."""
 
     utilities: np.ndarray  # (own, partners) over staying single, if that is open
-    slopes: np.ndarray  # (own, partners, options) their derivatives in log counts, singles first
-    shock_slopes: np.ndarray  # (own, partners, P)
-    noise: np.ndarray  # (own, partners, R)
     run: int  # types in a group, as in `Noise`
+
+    @property
+    @abstractmethod
+    def slopes(self) -> np.ndarray:
+        """(own, partners, options) their derivatives in log counts, singles first."""
+
+    @property
+    @abstractmethod
+    def shock_slopes(self) -> np.ndarray:
+        """(own, partners, P)"""
+
+    @property
+    @abstractmethod
+    def noise(self) -> np.ndarray:
+        """(own, partners, R)"""
+
+    @abstractmethod
+    def nudged(self, change: np.ndarray) -> "Revealed":
+        """After a small (own, options) change in the log counts, to first order."""
 
 
 class Economy(ABC):
     """One market's types and tastes. `values` are those of the free shock parameters."""
+
+    scale = 1.0  # about the standard deviation of the largest shocks at the start, if it is known
 
     def __init__(self, data: Matching, specification: tuple[Shocks, Shocks]) -> None:
         self.data, self.specification = data, specification
@@ -138,8 +156,10 @@ class Economy(ABC):
         """
         return None
 
-    def reveal(self, data: Matching, values: np.ndarray) -> tuple[Revealed, Revealed]:
-        """Each side's demand, inverted. Only minimum distance asks for it."""
+    def reveal(
+        self, counts: Sequence[np.ndarray], values: np.ndarray, near: Sequence[Any] | None
+    ) -> list[Revealed]:
+        """Each side's demand inverted at its (own, options) counts, for minimum distance."""
         raise NotImplementedError
 
     def sampled_tastes(self, values: np.ndarray) -> np.ndarray:

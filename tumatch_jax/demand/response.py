@@ -142,12 +142,20 @@ class Response:
             np.einsum("xy,xym->ym", couples, y_side.reshape(by_cell)) * self._per_y[:, None],
         )
 
-    def pass_through(self, moments: np.ndarray) -> "PassThrough":
-        """What becomes of (cells, M) moments of the couples once transfers have adjusted."""
-        by_cell = (*self.shape, moments.shape[1])
-        w_x = self.x_gains(moments)  # H is symmetric before its rows are divided
+    def pass_through(self, moments: np.ndarray, is_heavy: bool = False) -> "PassThrough":
+        """What becomes of (cells, M) moments of the couples once transfers have adjusted.
+
+        With `is_heavy`, a rare cell's moment may be as large as the cell is rare.
+        """
+        by_cell, system = (*self.shape, moments.shape[1]), self._system
+        # H is symmetric before its rows are divided.
+        w_x = system.solve_heavy(system.by_column(moments)) if is_heavy else self.x_gains(moments)
         a, b = self._type_means(w_x, moments - w_x)
         return PassThrough(w_x.reshape(by_cell), (moments - w_x).reshape(by_cell), a, b)
+
+    def by_surplus(self, passed: "PassThrough") -> np.ndarray:
+        """(cells, M) the slopes of those moments in each cell's surplus."""
+        return self.weights * self._system.by_row(passed.x.reshape(len(self.weights), -1))
 
 
 class PassThrough(NamedTuple):

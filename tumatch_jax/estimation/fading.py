@@ -57,8 +57,8 @@ def has_faded(model: Model, point: Point) -> np.ndarray:
 
 def has_vanished(model: Model, point: Point, least: float = 0.0) -> np.ndarray:
     """A parameter that enters as its square has no effect at 0, which acts as a bound."""
-    is_bound = (point.theta == model.lower) | (point.theta == model.upper)
-    return model.strength(point) < np.where(is_bound & point.is_noisy, _FAINT, _FLAT + least)
+    is_masked = model.is_bound(point.theta) & point.is_noisy
+    return model.strength(point) < np.where(is_masked, _FAINT, _FLAT + least)
 
 
 def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tuple[int, Reading]]:

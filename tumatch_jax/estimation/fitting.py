@@ -14,7 +14,7 @@ from ..model.markets import Markets, matchings_of
 from ..model.matching import Matching
 from ..model.sampling import is_weighted, samplings_of
 from ..model.shocks import Shocks
-from ..model.shocks.free import bound_notes, substitute
+from ..model.shocks.free import substitute
 from ..results.equilibrium import Equilibrium
 from ..results.fit import ChiSquaredTest, Fit
 from ..results.provenance import provenance
@@ -29,6 +29,7 @@ from .likelihood import information, maximise_likelihood
 from .model import Estimate, Model, Point
 from .moments import Starts, first_point, match_moments
 from .noise import fitted_likelihood_noise, likelihood_toll
+from .peaks import within_reach
 from .shock_parameters import (
     check_shock_parameters,
     check_tastes_respond,
@@ -68,7 +69,7 @@ def fit_model(
             variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.nan)
             share, bias = (
                 float(np.fmax.reduce((rows**2).sum(axis=0) / variances))
-                for rows in (errors, errors[len(found.pushes) :])
+                for rows in (errors, errors[found.directions :])
             )
             statistics = _statistics(model, found, method, is_weighted(data))
             noise = Noisiness(share, statistics.get("log_likelihood_error", 0.0), bias)
@@ -88,8 +89,9 @@ def fit_model(
         *model.provider.advice(noise, size_stated),
         *notes.unreached_notes(model, found.point),
         *notes.bias_notes(model, found, (*design.names, *shock_names), std_errors),
-        *notes.flat_notes((*design.names, *shock_names), std_errors),
-        *bound_notes(model.parameters, values),
+        *notes.known_notes(model, found.point, (*design.names, *shock_names), std_errors),
+        *notes.search_notes(model, found, std_errors, recorded["method"]),
+        *notes.bound_notes(model, values, recorded["method"]),
     )
     timings: dict[str, float] = {}
     for economy in model.economies:
@@ -126,13 +128,17 @@ def fit_model(
 def _estimate(
     model: Model, method: str, values: np.ndarray, starts: Starts, refining: bool
 ) -> Estimate:
-    if method == "moments":
+    is_drawn = isinstance(model.provider, Drawn)
+    if method == "moments" and (refining or is_drawn or not len(values)):
         return estimate_by_moments(model, values, starts, refining)
     if refining or (method == "distance" and not len(values)):
         point = first_point(model, values, starts)
     else:
         point = match_moments(model, values, starts).point
+        point = within_reach(model, point) if len(values) else point
         check_shock_parameters(model, point)
+    if method == "moments":
+        return estimate_by_moments(model, point.theta[model.size :], point.states, True)
     return (minimise_distance if method == "distance" else maximise_likelihood)(model, point)
 
 
@@ -186,9 +192,11 @@ def _starting_values(model: Model, start: Any) -> np.ndarray:
     known = {}
     if isinstance(start, Fit):
         known = dict(zip(start.shock_names, start.shock_params, strict=True))
-    return np.array(
-        [np.clip(known.get(p.name, p.start), p.lower, p.upper) for p in model.parameters]
-    )
+    values = np.array([known.get(p.name, p.start) for p in model.parameters])
+    # At 0 a loading or a scale has no effect, and a search could not leave.
+    starts = np.array([p.start for p in model.parameters])
+    values = np.where(np.abs(values) < np.abs(starts) / 100, starts, values)
+    return values.clip(model.lower[model.size :], model.upper[model.size :])
 
 
 def _guesses(start: Any, data: Matching | Markets) -> list[Guess] | None:
@@ -267,7 +275,7 @@ def moments_of(
         ]
     else:
         moments = [market.score_moments for market in point.markets]
-    kept = (model.lower < point.theta) & (point.theta < model.upper)
+    kept = ~model.is_bound(point.theta)
     kept[model.size :] &= ~np.isnan(fit.shock_std_errors)
     return moments, bread_of(model, point, moments, kept)
 

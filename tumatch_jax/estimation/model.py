@@ -16,6 +16,11 @@ from ..model.shocks.free import free_parameters
 from ..support import memory
 from .sample import Fitted, Sample
 
+_FURTHEST = 1e3  # times a shock parameter's start, or the shocks' scale
+
+# Lower peaks that a search met: θ there, and how much lower in log-likelihood.
+Peaks = tuple[tuple[np.ndarray, float], ...]
+
 
 class Point(NamedTuple):
     theta: np.ndarray
@@ -41,8 +46,9 @@ class Estimate(NamedTuple):
     # (directions, K + P) of numerical noise, market after market; then any biases from it.
     errors: np.ndarray
     thin: np.ndarray  # (K + P,) how far the cells that rest on one draw move θ
-    pushes: np.ndarray  # (directions, K + P) the noise in the estimating equations
+    directions: int  # how many rows of `errors` are noise
     df: int = 0  # of `value`, if that is a chi-squared statistic
+    peaks: Peaks = ()
 
     @property
     def covariance(self) -> np.ndarray:
@@ -64,8 +70,6 @@ class Model:
         self.parameters, self.size = free_parameters(pair), len(design.names)
         self.sample_size, self.provider = sample_size, provider
         self.count = self.size + len(self.parameters)
-        self.lower = np.array([-np.inf] * self.size + [p.lower for p in self.parameters])
-        self.upper = np.array([np.inf] * self.size + [p.upper for p in self.parameters])
         entries = sum(block.table.size for block in design.blocks) + self.count**2
         memory.require(40.0 * entries, f"fitting {self.count:,} parameters", "use a smaller basis")
         bases, self._triangles = _orthogonalised(markets, design)
@@ -78,6 +82,11 @@ class Model:
                 zip(markets, bases, design.blocks, samplings, strict=True)
             )
         ]
+        # A ridge may rise for ever, so searches are fenced in.
+        unit, free = max(1.0, *(e.scale for e in self.economies)), np.full(self.size, np.inf)
+        fences = [(p, _FURTHEST * max(abs(p.start), unit)) for p in self.parameters]
+        self.lower = np.append(-free, [-far if np.isinf(p.lower) else p.lower for p, far in fences])
+        self.upper = np.append(free, [far if np.isinf(p.upper) else p.upper for p, far in fences])
         self.households = sum(mu.households for mu in markets)
         self._first_effects: list[np.ndarray] = []  # shared with the model's copies
 
@@ -105,6 +114,9 @@ class Model:
         other = copy.copy(self)
         other.lower, other.upper = (np.where(held, theta, end) for end in (self.lower, self.upper))
         return other
+
+    def is_bound(self, theta: np.ndarray) -> np.ndarray:
+        return (theta <= self.lower) | (theta >= self.upper)
 
     def strength(self, point: Point) -> np.ndarray:
         """(K + P,) each parameter's squared effect on the couples, over that where searches began.
@@ -168,7 +180,11 @@ class Model:
 
     def longest_step(self, theta: np.ndarray) -> np.ndarray:
         """(P,) how far one step may move each shock parameter."""
-        least = [abs(p.start) / 2 or 1.0 for p in self.parameters]
+        # One that may not be 0, such as a logit's scale, makes the market ever sharper near 0.
+        least = [
+            min(p.start, 1) / 50 if p.lower > 0 else abs(p.start) / 2 or 1.0
+            for p in self.parameters
+        ]
         return 0.5 * np.maximum(np.abs(theta[self.size :]), least)
 
 

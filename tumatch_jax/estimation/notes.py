@@ -6,6 +6,7 @@ import numpy as np
 
 from ..model.markets import Markets, matchings_of
 from ..model.matching import FRACTIONAL_WEIGHTS, Matching, reported_cells
+from .fading import has_vanished
 from .model import Estimate, Model, Point
 from .noise import likelihood_noise
 from .uncertainty import inverse
@@ -90,10 +91,55 @@ def bias_notes(
     ]
 
 
-def flat_notes(names: Sequence[str], errors: np.ndarray) -> list[str]:
+def known_notes(model: Model, point: Point, names: Sequence[str], errors: np.ndarray) -> list[str]:
+    """For the parameters that have no standard error."""
+    if not np.isnan(errors).any() or np.isnan(errors).all():
+        return []
+    reasons = (
+        "is pressed firmly against its bound",
+        "is where its effect vanishes, as a loading's does at 0. That acts as a bound",
+    )
     return [
-        f"{name} is where its effect vanishes, as a loading's does at 0. That acts as a bound: it "
-        "has no standard error, and the others take it as known."
-        for name, error in zip(names, errors, strict=True)
-        if np.isnan(error) and not np.isnan(errors).all()
+        f"{name} {reasons[int(is_flat)]}: it has no standard error, and the others take it as "
+        "known."
+        for name, error, is_flat in zip(names, errors, has_vanished(model, point), strict=True)
+        if np.isnan(error)
     ]
+
+
+def search_notes(model: Model, found: Estimate, errors: np.ndarray, method: str) -> list[str]:
+    """Ridges, and other peaks."""
+    notes, theta = [], found.point.theta
+    for k, p in enumerate(model.parameters, model.size):
+        if not p.lower < theta[k] < p.upper:
+            continue
+        if model.is_bound(theta)[k]:
+            finding = f"still improves at {theta[k]:.4g}, where the search was stopped"
+        elif errors[k] > min((p.upper - p.lower) / 2, 2 * (max(theta[k], p.start) - p.lower)):
+            finding = "barely changes, so its estimate and normal interval say little"
+        else:
+            continue
+        advice = profile_advice(p.name, method)
+        notes.append(f"The fit has a flat ridge: along {p.name} it {finding}. {advice}")
+    for other, lower in found.peaks:
+        pairs = zip(model.parameters, other[model.size :], strict=True)
+        place = ", ".join(f"{p.name} = {value:.4g}" for p, value in pairs)
+        notes.append(f"A second peak, at {place}, is lower by {lower:.3g} in log-likelihood.")
+    return notes
+
+
+def bound_notes(model: Model, values: np.ndarray, method: str) -> list[str]:
+    """What a summary must say about estimated shock parameters."""
+    notes = [
+        f"{p.name} is at its bound {value:g}, where normal intervals and tests do not apply. "
+        + profile_advice(p.name, method)
+        for p, value in zip(model.parameters, values, strict=True)
+        if not p.lower < value < p.upper
+    ]
+    unit = "The shock parameters that are not estimated set the unit of utility."
+    return [*notes, unit] if model.parameters else []
+
+
+def profile_advice(name: str, method: str) -> str:
+    first = "" if method == "likelihood" else "After a fit with method='likelihood', "
+    return f"{first}tm.profile(fit, {name!r}) gives its interval."

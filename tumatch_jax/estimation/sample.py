@@ -132,14 +132,14 @@ class Fitted:
         own = self.state.response
         return own.weights * self._in_full(own.relative(response.weights * np.hstack(parts)))
 
-    def pass_through(self, moments: np.ndarray) -> PassThrough:
+    def pass_through(self, moments: np.ndarray, is_heavy: bool = False) -> PassThrough:
         """For moments of the reported cells. A hidden cell gets the value that its couples add."""
         moments = self.reported(moments)
         if len(self.hidden):
             effects, loop = self.feedback
             first = (self.state.response.weights * effects).T @ moments
             moments[self.hidden] = np.linalg.solve(loop.T, first)
-        return self.state.response.pass_through(moments)
+        return self.state.response.pass_through(moments, is_heavy)
 
     def covariance(self, passed: PassThrough, counts: Matching | None = None) -> np.ndarray:
         """The sampling covariance of those moments of the residuals."""
@@ -147,6 +147,29 @@ class Fitted:
         if counts is None:
             counts = self.state.matching if sampling.whole_market else self.sample.data
         return passed.covariance(sampling.variances(counts), sampling.whole_market)
+
+    @property
+    def counts(self) -> np.ndarray:
+        """(X·Y + X + Y,) of each kind of reported household."""
+        return self.reported(stacked(self.state.matching))
+
+    @property
+    def household_residuals(self) -> np.ndarray:
+        return self.reported(stacked(self.sample.data) - self.counts)
+
+    @property
+    def padding(self) -> float:
+        """What is added to a count to weigh by its inverse: one sampled household, or one draw."""
+        return max(self.sample.sampling.unit, self.state.grain.mean())
+
+    def by_couple(self, slopes: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Slopes in the counts of households, as slopes in the couples and the two populations.
+
+        Each couple is two singles fewer.
+        """
+        couples, x, y = unstacked(slopes, self.shape)
+        x, y = (side * self.sample.data.has_singles for side in (x, y))
+        return (couples - x[:, None] - y).reshape(-1, *slopes.shape[1:]), x, y
 
     @cached_property
     def log_shares(self) -> np.ndarray:
@@ -190,10 +213,8 @@ class Fitted:
 
     @property
     def score_moments(self) -> np.ndarray:
-        """(cells, k + P) the score as moments of the couples: each couple is two singles fewer."""
-        couples, x, y = unstacked(self.scores, self.shape)
-        net = couples - self.sample.data.has_singles * (x[:, None] + y)
-        return net.reshape(-1, net.shape[2])
+        """(cells, k + P) the score as moments of the couples."""
+        return self.by_couple(self.scores)[0]
 
     def information(self, scores: np.ndarray) -> np.ndarray:
         """Fisher's in the parameters that have these scores, if each count were a household."""

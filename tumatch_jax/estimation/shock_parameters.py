@@ -6,7 +6,6 @@ score would. Those weights come from the state's twin. From the same draws their
 up with the residuals', biasing α and passing for information.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -18,11 +17,11 @@ from ..model.shocks.free import nudged
 from ..support.errors import IdentificationError, SolveError
 from ..support.inputs import listed
 from .fading import has_vanished, readings_inside, with_doubt
+from .misfit import moments_sandwich
 from .model import Estimate, Model, Point
 from .moments import Starts, match_moments, moment_objective
-from .noise import with_noise_in_slopes
 from .sample import Fitted
-from .uncertainty import bread_of, inverse, sandwich
+from .uncertainty import bread_of, inverse, pressed_by_moments, sandwich
 
 _MOST_STEPS = 60
 _CLOSE_ENOUGH = 0.05  # standard errors, where demand is rough
@@ -61,7 +60,7 @@ def estimate_by_moments(
         if not np.isfinite(step + errors).all():
             break
         if (move := pacing.move(values, step, errors)) is None:
-            return found if rough else _with_all_noise(model, found)
+            return found if rough else _with_true_errors(model, found, moments, kept)
         move /= max(1, np.abs(move / model.longest_step(point.theta)).max())
         values, starts = np.clip(values + move, lower, upper), point.states
     raise SolveError(
@@ -112,19 +111,17 @@ class _Broyden:
         return move
 
 
-def _with_all_noise(model: Model, found: Estimate) -> Estimate:
-    """Smooth demand is its own twin, so the weights share its noise."""
-    weights = [
-        score_weights(market, market.state.matching, market.residuals[:, None])[:, 0]
-        for market in found.point.markets
-    ]
-    moments_at = functools.partial(_moments, model, check=False)
+def _with_true_errors(
+    model: Model, found: Estimate, moments: Sequence[np.ndarray], kept: np.ndarray
+) -> Estimate:
+    """Where demand is smooth, the weights can be differentiated."""
+    kept = kept & ~pressed_by_moments(model, found.point, moments, kept)
+    measured = found._replace(**moments_sandwich(model, found.point, moments, kept)._asdict())
 
     def settle(theta: np.ndarray) -> tuple[Point, float]:
         return match_moments(model, theta[model.size :], found.point.states).point, 0.0
 
     inside = list(readings_inside(model, found.point, settle))
-    measured = with_noise_in_slopes(model, found, moments_at, weights, is_gradient=False)
     return with_doubt(model, measured, inside)
 
 
@@ -157,7 +154,7 @@ def _gauss_newton_step(
 
 def score_weights(market: Fitted, expected: Matching, changes: np.ndarray) -> np.ndarray:
     """Weigh (cells, M) changes in couples as a likelihood does: by 1 / count, singles included."""
-    floor = max(market.sample.sampling.unit, market.state.grain.mean())
+    floor = market.padding
     table = changes.reshape(*market.shape, changes.shape[1])
     weighed = table / (expected.couples + floor)[..., None]
     if expected.has_singles:

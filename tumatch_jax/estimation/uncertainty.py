@@ -1,10 +1,38 @@
 """Standard errors for any estimator that sets linear moments of the residuals to zero."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from ..demand.response import PassThrough
 from .model import Model, Point
+
+_FIRMLY = 3  # standard errors beyond a bound
+
+
+class Equations(NamedTuple):
+    values: np.ndarray  # (K + P,)
+    slopes: np.ndarray  # (K + P, K + P) how fast they fall with θ
+    covariance: np.ndarray
+
+
+class Errors(NamedTuple):
+    """The last arrays of an `Estimate`."""
+
+    sampling_covariance: np.ndarray
+    errors: np.ndarray
+    thin: np.ndarray
+    directions: int
+
+    @classmethod
+    def of(
+        cls, bread: np.ndarray, meat: np.ndarray, pushes: np.ndarray, kept: np.ndarray
+    ) -> "Errors":
+        """Parameters that are not `kept` are taken as known, and have a variance of NaN."""
+        covariance = bread @ meat @ bread.T
+        covariance[~kept] = covariance[:, ~kept] = np.nan
+        return cls((covariance + covariance.T) / 2, pushes @ bread.T, 0.0 * kept, len(pushes))
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
@@ -27,31 +55,71 @@ def moment_slopes(model: Model, point: Point, moments: Sequence[np.ndarray]) -> 
     return model.total(weights.T @ market.jacobian for weights, market in pairs)
 
 
+def kept_inverse(slopes: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """How the `kept` parameters follow equations with these slopes; zero for the others."""
+    bread = np.zeros(slopes.shape)
+    bread[np.ix_(kept, kept)] = inverse(slopes[np.ix_(kept, kept)])
+    return bread
+
+
 def bread_of(
     model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray
 ) -> np.ndarray:
-    """How the `kept` parameters follow the moments of the residuals; zero for the others."""
-    bread = np.zeros((model.count,) * 2)
-    bread[np.ix_(kept, kept)] = inverse(moment_slopes(model, point, moments)[np.ix_(kept, kept)])
-    return bread
+    return kept_inverse(moment_slopes(model, point, moments), kept)
 
 
 def sandwich(
     model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The last four arrays of an `Estimate` that solves Σ momentsᵀ(observed - fitted) = 0.
-
-    Parameters that are not `kept` are taken as known, and have a variance of NaN.
-    """
+) -> Errors:
+    """For an estimate that solves Σ momentsᵀ(observed - fitted) = 0, the moments being fixed."""
     kept = np.ones(model.count, bool) if kept is None else kept
-    bread = bread_of(model, point, moments, kept)
-    covariances, errors, thin = [], [], []
-    for weights, market in zip(moments, point.markets, strict=True):
+    passes = [m.pass_through(weights) for weights, m in zip(moments, point.markets, strict=True)]
+    pushes = [p.errors(m.state.noise) for p, m in zip(passes, point.markets, strict=True)]
+    return errors_through(bread_of(model, point, moments, kept), model, point, passes, pushes, kept)
+
+
+def errors_through(
+    bread: np.ndarray,
+    model: Model,
+    point: Point,
+    passes: Sequence[PassThrough],
+    pushes: Sequence[np.ndarray],
+    kept: np.ndarray,
+) -> Errors:
+    """From each market's equations: how they follow its counts, and their numerical noise."""
+    pairs = list(zip(point.markets, passes, strict=True))
+    meat = model.total(market.covariance(passed) for market, passed in pairs)
+    thin = model.total(np.tensordot(m.state.thin, passed.per_couple) for m, passed in pairs)
+    return Errors.of(bread, meat, model.spread(pushes), kept)._replace(thin=bread @ thin)
+
+
+def is_pressed(
+    model: Model, theta: np.ndarray, equations: Equations, kept: np.ndarray
+) -> np.ndarray:
+    """Which parameters the data press so hard against a bound that no other sample would move them.
+
+    The others' standard errors may then take them as known. Short of that, they allow for them.
+    """
+    outwards = 1.0 * (theta >= model.upper) - (theta <= model.lower)
+    pressed = np.zeros(model.count, bool)
+    for k in np.flatnonzero(kept * outwards):
+        free = (kept & (outwards == 0)) | (np.arange(model.count) == k)
+        row = kept_inverse(equations.slopes, free)[k]
+        error = np.sqrt(row @ equations.covariance @ row)
+        pressed[k] = outwards[k] * row @ equations.values > _FIRMLY * error
+    return pressed
+
+
+def pressed_by_moments(
+    model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray
+) -> np.ndarray:
+    if not (kept & model.is_bound(point.theta)).any():
+        return np.zeros(model.count, bool)
+    pairs, covariances = list(zip(point.markets, moments, strict=True)), []
+    for market, weights in pairs:
         passed = market.pass_through(weights)
-        covariances.append(market.covariance(passed))
-        errors.append(passed.errors(market.state.noise))
-        thin.append(np.tensordot(market.state.thin, passed.per_couple))
-    covariance = bread @ model.total(covariances) @ bread.T
-    covariance[~kept] = covariance[:, ~kept] = np.nan
-    pushes = model.spread(errors)
-    return (covariance + covariance.T) / 2, pushes @ bread.T, bread @ model.total(thin), pushes
+        noise = passed.errors(market.state.noise)
+        covariances.append(market.covariance(passed) + noise.T @ noise)
+    values = model.total(market.residuals @ weights for market, weights in pairs)
+    equations = Equations(values, moment_slopes(model, point, moments), model.total(covariances))
+    return is_pressed(model, point.theta, equations, kept)

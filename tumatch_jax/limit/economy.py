@@ -2,10 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..demand.interface import Economy, Guess, Noisiness, Provider, Revealed, State, market_seed
@@ -17,14 +18,13 @@ from ..support import inputs
 from ..support.errors import InputError, SolveError
 from .clearing import Clearing, clear
 from .gumbel.demand import GumbelDemand
-from .inverse import inverse_slopes, invert
+from .inverse import Inverted, invert, log_shares, observed_shares, over_single
 from .newton import Market
-from .side import ON_THE_HOST, REPLICATES, Choices, SideDemand
+from .side import INDEPENDENT, ON_THE_HOST, Choices, SideDemand
 
 _NOISY = 0.1  # the share of the variance under which integration is kept by default
 _NOISY_LIKELIHOOD = 0.25  # the same for the log-likelihood's error, in a table of few types
 _FEW_TYPES = 32
-_INDEPENDENT = (REPLICATES / (REPLICATES - 1)) ** 0.5  # the replicates' errors sum to zero
 _REACH = -14  # the log share below which random points may miss the people who choose an option
 _LOPSIDED = 0.3  # they do if one replicate holds this much more than its part of the share
 _GROUPS = 8  # of a side's types, whose noise is measured together once they are over 32
@@ -101,15 +101,21 @@ class LargeEconomy(Economy):
         self.blank = labelled_matching(
             data.couples, data.x_singles, data.y_singles, *labels, data.has_singles
         )
-        closed_forms = [isinstance(side, Logit | NestedLogit) for side in pair]
-        self.on_device = data.couples.size > ON_THE_HOST and not all(closed_forms)
-        x, y = (
-            GumbelDemand(pair[k], own, partners)
-            if closed_forms[k] and not self.on_device
-            else _integrated(pair[k], own, partners, (seed, k), points)
-            for k, (own, partners) in enumerate((labels, labels[::-1]))
-        )
-        self.sides = x, y
+        views = labels, labels[::-1]
+        built = {
+            k: _integrated(pair[k], *views[k], (seed, k), points)
+            for k in range(2)
+            if not isinstance(pair[k], Logit | NestedLogit)
+        }
+        self.on_device = bool(built) and data.couples.size > _most_on_the_host(built.values())
+        for k in {0, 1} - built.keys():
+            built[k] = (
+                _integrated(pair[k], *views[k], (seed, k), points)
+                if self.on_device
+                else GumbelDemand(pair[k], *views[k])
+            )
+        self.sides = built[0], built[1]
+        self.scale = float(max(side.scale.mean() for side in self.sides))
         self._latest = self.starting_values, self.sides
 
     def sides_at(self, values: np.ndarray) -> tuple[SideDemand, SideDemand]:
@@ -150,40 +156,32 @@ class LargeEconomy(Economy):
         return Market.of(surplus, n, m, (x.scale, y.scale), self.data.has_singles)
 
     def guess(self, values: np.ndarray) -> Guess:
-        u, v = (
-            over_single(side.guess(logs))
-            for side, logs in zip(self.sides_at(values), log_shares(self.data), strict=True)
-        )
+        pairs = zip(self.sides_at(values), observed_shares(self.data), strict=True)
+        u, v = (over_single(side.guess(logs)) for side, logs in pairs)
         return Guess(u + v.T, (v.T - u) / 2)
 
-    def reveal(self, data: Matching, values: np.ndarray) -> tuple[Revealed, Revealed]:
-        require_blocks(data.couples.shape)
-        sides, targets = self.sides_at(values), log_shares(data)
-        x, y = (invert(*pair) for pair in zip(sides, targets, strict=True))
-        found = []
-        for side, utilities, logs, moved in zip(
-            sides, (x, y), targets, self.choice_slopes((x, y), values), strict=True
+    def reveal(
+        self, counts: Sequence[np.ndarray], values: np.ndarray, near: Sequence[Any] | None
+    ) -> list[Revealed]:
+        require_blocks(self.data.couples.shape)
+        found: list[Revealed] = []
+        for k, (side, logs) in enumerate(
+            zip(self.sides_at(values), log_shares(counts), strict=True)
         ):
-            inverse = inverse_slopes(side, utilities, logs)
-            slopes = inverse[:, 1:] - data.has_singles * inverse[:, :1]
-            noise = _INDEPENDENT * side.errors(utilities).log_shares
-            by_shocks, by_noise = -slopes @ moved.log_shares, -slopes @ noise.swapaxes(1, 2)
-            run = _run(side)
-            found.append(Revealed(over_single(utilities), slopes, by_shocks, by_noise, run))
-        return found[0], found[1]
+            utilities = invert(side, logs, near[k].towards(logs, side) if near else None)
+            by_shocks = partial(self.choice_slopes, side, values=values)
+            found.append(Inverted(side, logs, utilities, by_shocks, _run(side)))
+        return found
 
-    def choice_slopes(
-        self, utilities: tuple[np.ndarray, np.ndarray], values: np.ndarray
-    ) -> list[Choices]:
-        """Each side's choices differentiated in the shock parameters, on a last axis."""
+    def choice_slopes(self, side: SideDemand, utilities: np.ndarray, values: np.ndarray) -> Choices:
+        """A side's choices differentiated in the shock parameters, on a last axis."""
         if not len(values):
-            return [Choices(np.zeros((*u.shape, 0)), np.zeros((len(u), 0))) for u in utilities]
+            return Choices(np.zeros((*utilities.shape, 0)), np.zeros((len(utilities), 0)))
         # Just inside the bounds: on them, the root of a variance of 0 would have no derivative.
         lower, upper = np.array([(p.lower, p.upper) for p in self.parameters]).T
         margin = 1e-9 * np.minimum(np.where(self.starting_values, abs(self.starting_values), 1), 1)
         inside = np.clip(values, lower + margin, upper - margin)
-        pairs = zip(self.sides_at(values), utilities, strict=True)
-        return [side.shock_slopes(table, self.parameters, inside) for side, table in pairs]
+        return side.shock_slopes(utilities, self.parameters, inside)
 
 
 class LargeState(State):
@@ -227,7 +225,8 @@ class LargeState(State):
 
     @cached_property
     def shock_slopes(self) -> Shifts:
-        x, y = self.economy.choice_slopes(self.point.utilities, self.values)
+        pairs = zip(self.sides, self.point.utilities, strict=True)
+        x, y = (self.economy.choice_slopes(*pair, self.values) for pair in pairs)
         by_cell = self.surplus.size, len(self.values)
         return Shifts(
             x.log_shares[:, 1:].reshape(by_cell),
@@ -237,12 +236,12 @@ class LargeState(State):
 
     @cached_property
     def noise(self) -> Noise:
-        (x, y), couples = self.point.errors, _INDEPENDENT * self.matching.couples
+        (x, y), couples = self.point.errors, INDEPENDENT * self.matching.couples
         return Noise(
             x.log_shares[..., 1:] * couples[:, None],
             y.log_shares[..., 1:] * couples.T[:, None],
-            _INDEPENDENT * x.utility,
-            _INDEPENDENT * y.utility,
+            INDEPENDENT * x.utility,
+            INDEPENDENT * y.utility,
             (_run(self.sides[0]), _run(self.sides[1])),
         )
 
@@ -276,23 +275,13 @@ def _integrated(
     return integrated_demand(shocks, own, partners, stream=stream, points=points, free=free)
 
 
+def _most_on_the_host(sides: Iterable[SideDemand]) -> int:
+    """Cells. Exact methods have their slopes as matrices, which suit NumPy on a CPU."""
+    is_plain = jax.default_backend() == "cpu" and not any(side.points for side in sides)
+    return ON_THE_HOST * (8 if is_plain else 1)
+
+
 def _run(side: SideDemand) -> int:
     """How many consecutive types make a group of `Noise`. Each direction costs a linear solve."""
     sets = -(-len(side.scale) // side.sharing)
     return side.sharing * (-(-sets // _GROUPS) if sets > 32 else 1)
-
-
-def log_shares(data: Matching) -> list[np.ndarray]:
-    """Each side's (own, options) observed log shares. A type with nobody stays single."""
-    tables = []
-    for singles, couples in ((data.x_singles, data.couples), (data.y_singles, data.couples.T)):
-        counts = np.column_stack([singles + (singles + couples.sum(axis=1) == 0), couples])
-        with np.errstate(divide="ignore"):
-            tables.append(np.log(counts) - np.log(counts.sum(axis=1, keepdims=True)))
-    return tables
-
-
-def over_single(utilities: np.ndarray) -> np.ndarray:
-    """(own, partners) utilities less that of staying single, with 0 for any closed option."""
-    finite = np.where(np.isfinite(utilities), utilities, 0)
-    return np.where(np.isfinite(utilities[:, 1:]), finite[:, 1:] - finite[:, :1], 0)

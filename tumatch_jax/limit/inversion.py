@@ -7,9 +7,9 @@ from ..model.matching import Matching, require_reported
 from ..model.shocks import ShocksLike, both_sides
 from ..support import inputs
 from ..support.threads import one_blas_thread
-from .economy import Large, log_shares, over_single
+from .economy import Large
 from .gumbel.family import STANDARD
-from .inverse import invert
+from .inverse import invert, observed_shares, over_single
 
 
 @one_blas_thread
@@ -29,9 +29,8 @@ def surplus(
     economy = Large.checked(seed, points).economy(data, both_sides(shocks))
     check_invertible(data)
     require_reported(data)
-    u, v = (
-        over_single(invert(*pair)) for pair in zip(economy.sides, log_shares(data), strict=True)
-    )
+    targets = observed_shares(data)
+    u, v = (over_single(invert(*pair)) for pair in zip(economy.sides, targets, strict=True))
     table, observed = u + v.T, data.couples > 0
     table = table if data.has_singles else without_main_effects(table, observed)
     return np.where(observed, table, -np.inf)

@@ -17,6 +17,9 @@ from ..model.shocks.free import Parameter
 
 ON_THE_HOST = 1024  # cells, up to which compiling a solver's step would outlast the steps
 REPLICATES = 8  # independent parts of the random points, whose spread measures the error
+INDEPENDENT = (
+    REPLICATES / (REPLICATES - 1)
+) ** 0.5  # their errors sum to zero; this makes up for it
 
 
 class Choices(NamedTuple):

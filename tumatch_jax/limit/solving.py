@@ -16,11 +16,12 @@ from ..support.devices import explaining_exhaustion, on_cpu
 from ..support.errors import InputError, SolveError
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
-from .economy import Large, LargeEconomy, log_shares
+from .economy import Large, LargeEconomy
 from .gumbel.demand import GumbelDemand
 from .gumbel.equations import Problem
 from .gumbel.family import STANDARD
 from .gumbel.pure import solution
+from .inverse import observed_shares
 from .newton import Market
 from .side import SideDemand
 
@@ -144,7 +145,7 @@ def _certificate(
     dual, primal = 0.0, np.vdot(tables[0], np.where(tables[0] > 0, market.surplus, 0))
     errors = [np.append(matching.n, matching.m) - people]
     for side, own, couples, utilities, logs in zip(
-        sides, (market.n, market.m), tables, market.utilities(transfers), log_shares(matching),
+        sides, (market.n, market.m), tables, market.utilities(transfers), observed_shares(matching),
         strict=True,
     ):  # fmt: skip
         choices = side.choices(utilities)

@@ -76,6 +76,9 @@ def lay_out(basis: Any, data: Matching | Markets) -> Layout:
     position: dict[str, int] = {}
     notes: list[str] = []
     from_tables: set[str] = set()
+    if all(isinstance(item, Block) for item in given):  # a pooled fit's, whose order is kept
+        columns = np.unique(np.concatenate([item.columns for item in given]))
+        position = {f"basis[{k}]": place for place, k in enumerate(columns)}
     for market, (item, matching) in enumerate(zip(given, matchings, strict=True)):
         names: Sequence[str] = ()
         if pool is None or not isinstance(item, str | Formula):
@@ -172,8 +175,10 @@ def _given_table(basis: Any, data: Matching, title: str) -> _Part:
         array = inputs.aligned(rows, title, inputs.cell_index(xs, ys), basis.columns)
         array = array.reshape(len(xs), len(ys), len(names))
     else:
-        array = inputs.as_floats(basis, title)
-        names = tuple(f"basis[{k}]" for k in range(array.shape[-1] if array.ndim else 0))
+        array = inputs.as_floats(basis.table if isinstance(basis, Block) else basis, title)
+        count = array.shape[-1] if array.ndim else 0
+        columns = basis.columns if isinstance(basis, Block) else range(count)
+        names = tuple(f"basis[{k}]" for k in columns)
     if array.ndim != 3 or array.shape[:2] != data.couples.shape or not names:
         raise InputError(
             f"{title} has shape {array.shape}; it must be ({len(xs)}, {len(ys)}, K) with K >= 1, "

@@ -215,6 +215,12 @@ def unstacked(values: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, .
     return couples, values[cells : cells + shape[0]], values[cells + shape[0] :]
 
 
+def by_side(counts: np.ndarray, shape: tuple[int, ...]) -> list[np.ndarray]:
+    """Stacked counts as each side's (own types, options) table, with staying single first."""
+    couples, x_singles, y_singles = unstacked(counts, shape)
+    return [np.column_stack([x_singles, couples]), np.column_stack([y_singles, couples.T])]
+
+
 def with_counts(matching: Matching, counts: np.ndarray) -> Matching:
     """The same types and declared cells with other `stacked` counts, which are not checked."""
     result = copy.copy(matching)

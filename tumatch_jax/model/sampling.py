@@ -65,3 +65,18 @@ def _sampling(data: Matching, whole_market: bool, unit: float) -> Sampling:
         result[...] = variance.sum() / count.sum() if count.any() else unit
         np.divide(variance, count, out=result, where=count > 0)
     return Sampling(whole_market, units, unit)
+
+
+def units_nearby(data: Matching, overall: float) -> np.ndarray:
+    """(cells,) people per sampled household, judged by the rest of a cell's row and column.
+
+    A cell's own weights would tie its scale to its residual.
+    """
+    assert data.variances is not None
+    tables = (data.variances.couples, overall**2), (data.couples, overall)
+    ratios = []
+    for axis in range(2):
+        # One typical household more keeps an empty line from giving 0 / 0.
+        squares, sums = (table.sum(axis, keepdims=True) - table + one for table, one in tables)
+        ratios.append(squares / sums)
+    return (ratios[0] * ratios[1]).ravel() / overall

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..model.matching import Matching
 from ..model.sampling import samplings_of
+from ..results.curve import Curve
 from ..results.equilibrium import Equilibrium
 from ..results.fit import Fit, one_market
 from ..results.tables import count, type_names
@@ -90,6 +91,26 @@ def coefficients(
     ax.grid(axis="y", color="0.93")
     if len(frames) > 1:
         ax.legend(drawn, map(_literal, frames), loc="upper left", bbox_to_anchor=(1, 1))
+    return ax
+
+
+def profile(curve: Curve, ax: "Axes | None" = None) -> "Axes":
+    """The result of `tm.profile`: its statistic, the level that rejects, and the interval."""
+    if not isinstance(curve, Curve):
+        raise InputError(f"curve is a {type(curve).__name__}; pass the result of tm.profile")
+    ax, frame = _axes(ax, (6.4, 4.2)), curve.to_frame()
+    values, statistic = frame["value"], frame["statistic"]
+    ends = np.clip(curve.interval, values.min(), values.max())
+    ax.axvspan(*ends, color="0.92", label=f"{100 * curve.level:g}% interval")
+    ax.plot(values, statistic, "o-", markersize=3.5, label="likelihood-ratio statistic")
+    if frame["error"].any():
+        margin = 2 * frame["error"]
+        noise = statistic - margin, statistic + margin
+        ax.fill_between(values, *noise, alpha=0.2, linewidth=0, label="twice its numerical error")
+    ax.plot(values, frame["critical"], "--", color="0.4", label="critical value")
+    ax.set(xlabel=_literal(curve.parameter, 70), ylim=(0, 2.5 * frame["critical"].max() + 0.1))
+    ax.set_title("Profile likelihood")
+    ax.legend()
     return ax
 
 

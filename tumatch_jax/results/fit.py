@@ -1,7 +1,7 @@
 """The result of estimating a surplus."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +13,7 @@ from ..model.markets import Markets
 from ..model.matching import Matching
 from ..model.sampling import is_weighted
 from ..model.shocks import Shocks
+from ..model.shocks.free import free_parameters
 from ..support import inputs
 from ..support.errors import InputError
 from .rendering import Layout, Row, Table
@@ -42,6 +43,21 @@ class ChiSquaredTest:
     @classmethod
     def of(cls, statistic: float, df: float) -> "ChiSquaredTest":
         return cls(float(statistic), float(df), float(special.chdtrc(df, max(statistic, 0))))
+
+
+@dataclass(frozen=True)
+class LikelihoodRatioTest(ChiSquaredTest):
+    """A test whose statistic has numerical noise, unless both fits are exact.
+
+    Attributes:
+        error: the statistic's standard deviation from that noise.
+        p_range: the p-values two such errors above and below the statistic.
+        notes: says so if that range holds 1%, 5% or 10%.
+    """
+
+    error: float = 0.0
+    p_range: tuple[float, float] = (0.0, 1.0)
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,6 +185,7 @@ class Fit:
         """A row per coefficient, then per shock parameter.
 
         Columns: estimate, std_error, z, p_value, lower, upper, simulation_share (of the variance).
+        A parameter on its bound has no z, p-value or limits; `tm.profile` gives its interval.
         """
         estimates = np.concatenate([self.params, self.shock_params])
         variance = np.diag(self.covariance)
@@ -177,6 +194,10 @@ class Fit:
         z = frame["estimate"] / frame["std_error"]
         frame.insert(2, "z", z)
         frame.insert(3, "p_value", 2 * special.ndtr(-z.abs()))
+        bounds = {p.name: (p.lower, p.upper) for p in free_parameters(self.specification)}
+        pairs = zip(self.shock_names, self.shock_params, strict=True)
+        is_bound = [False] * len(self.params) + [v in bounds.get(name, ()) for name, v in pairs]
+        frame.loc[is_bound, ["z", "p_value", "lower", "upper"]] = np.nan
         simulation = pd.Series(np.diag(self.simulation_covariance), index)
         return frame.assign(simulation_share=simulation / variance)
 
@@ -185,14 +206,19 @@ class Fit:
     ) -> ChiSquaredTest:
         """Test that the named parameters, or R · parameters for a matrix R, equal `values`.
 
-        R has a column per coefficient, and may have more for the shock parameters.
+        R has a column per coefficient, and may have more for the shock parameters. As a frame, or
+        one row as a Series or dict, it is read by name. A Series or dict of `values` is aligned
+        with the names, or with the frame's index.
         """
-        names = [*self.names, *self.shock_names]
+        names, labels = [*self.names, *self.shock_names], None
         given = [restrictions] if isinstance(restrictions, str) else restrictions
-        if isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+        if isinstance(given, Mapping) or (isinstance(given, pd.Series) and _is_labelled(given)):
+            given = pd.Series(given).to_frame().T
+        if np.ndim(given) == 1 and len(given) and all(isinstance(name, str) for name in given):
             rows = [names.index(inputs.one_of(name, "restrictions", names)) for name in given]
-            matrix = np.eye(len(names))[rows]
+            matrix, labels = np.eye(len(names))[rows], pd.Index(list(given))
         elif isinstance(given, pd.DataFrame):
+            labels = given.index
             for name in given.columns:
                 inputs.one_of(name, "a column of restrictions", names)
             matrix = inputs.as_floats(given.reindex(columns=names, fill_value=0), "restrictions")
@@ -205,6 +231,14 @@ class Fit:
             )
         if np.linalg.matrix_rank(matrix) < len(matrix):
             raise InputError("restrictions are linearly dependent; drop the redundant ones")
+        if isinstance(values, pd.DataFrame) and 1 in values.shape:
+            values = values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
+        if isinstance(values, Mapping) or (isinstance(values, pd.Series) and _is_labelled(values)):
+            if labels is None:  # a plain matrix that picks parameters has their names
+                picks = ((matrix == 1).sum(axis=1) == 1) & ((matrix != 0).sum(axis=1) == 1)
+                labels = pd.Index(names)[matrix.argmax(axis=1)] if picks.all() else None
+            if labels is not None:
+                values = inputs.aligned(values, "values", labels)
         null = inputs.as_floats(values, "values")
         if null.shape not in ((), (len(matrix),)) or not np.isfinite(null).all():
             raise InputError(f"values must be one finite number or {len(matrix)} of them")
@@ -212,17 +246,26 @@ class Fit:
         matrix = matrix[:, used]
         distance = matrix @ np.concatenate([self.params, self.shock_params])[used] - null
         variance = matrix @ self.covariance[np.ix_(used, used)] @ matrix.T
+        if np.isnan(variance).any():
+            raise InputError(
+                "restrictions involve a parameter that has no standard error; use tm.profile or "
+                "tm.likelihood_ratio_test"
+            )
         return ChiSquaredTest.of(distance @ np.linalg.solve(variance, distance), len(matrix))
 
     def summary(self, level: float = 0.95) -> Table:
         """The table of estimates: text that also converts to HTML, LaTeX, CSV, JSON and Excel."""
-        return _summary(self, level)
+        return summary_with(self, level, {})
 
     def _repr_html_(self) -> str:
         return self.summary().to_html()
 
     def __repr__(self) -> str:
         return f"Fit({len(self.params)} coefficients, method={self.method!r}, data={self.data!r})"
+
+
+def _is_labelled(series: pd.Series) -> bool:
+    return not series.index.equals(pd.RangeIndex(len(series)))
 
 
 def _surplus(data: Matching, basis: np.ndarray, params: np.ndarray) -> np.ndarray:
@@ -267,8 +310,11 @@ def _runs(rows: Sequence[Row], cut: int) -> list[Sequence[Row]]:
     return [run for run in (rows[:cut], rows[cut:]) if run]
 
 
-def _summary(fit: Fit, level: float) -> Table:
+def summary_with(fit: Fit, level: float, profiled: Mapping[str, tuple[float, float]]) -> Table:
+    """A fit's summary, with these intervals in place of normal ones."""
     frame = fit.to_frame(level)
+    for name, interval in profiled.items():
+        frame.loc[name, ["lower", "upper"]] = interval
     simulated, noisy = fit.draws is not None, fit.seed is not None
     by_lp = simulated and all(step.get("phase") != "moments" for step in fit.history)
     facts = {

@@ -16,6 +16,7 @@ from .. import __version__
 from ..model.shocks import Shocks, ShocksLike, both_sides
 from ..model.shocks.base import parts_of
 from ..model.shocks.free import free_parameters, substitute
+from ..results.curve import Curve
 from ..results.fit import Fit
 from ..results.tables import describe, family
 from ..support import atomic, inputs
@@ -31,8 +32,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     """Write a result to one file, whole or not at all. The usual suffix is `.tumatch`.
 
     It takes an `Equilibrium`, a `Fit`, a `Matching`, `Markets`, or a result of `sorting`,
-    `decompose` or `tm.continuous`. The file holds every field, and so the seed, draws, scheme,
-    shocks and software versions. Of your own `Shocks` class it holds only a description.
+    `decompose`, `profile` or `tm.continuous`. The file holds every field, and so the seed, draws,
+    scheme, shocks and software versions. Of your own `Shocks` class it holds only a description.
     """
     if not isinstance(result, tuple(RESULTS.values())):
         raise InputError(
@@ -110,6 +111,8 @@ def _lacks_code(shocks: Shocks) -> bool:
 
 def _with_shocks(result: Any, shocks: ShocksLike, path: object) -> Any:
     """The result with the user's own distributions in place of their descriptions."""
+    if isinstance(result, Curve):
+        return dataclasses.replace(result, fit=_with_shocks(result.fit, shocks, path))
     settings = getattr(result, "settings", {})
     saved = result.specification if isinstance(result, Fit) else settings.get("shocks", ())
     if not any(map(_lacks_code, saved)):

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..analysis.profiles import Profile
 from ..model.design import Block
 from ..model.markets import Markets
 from ..model.matching import Matching, labelled_matching
@@ -29,7 +30,7 @@ from ..model.shocks.free import Multiple
 from ..results.continuous_affinity import Affinity
 from ..results.continuous_wages import WageFit
 from ..results.equilibrium import Assignment, Equilibrium
-from ..results.fit import ChiSquaredTest, Fit
+from ..results.fit import ChiSquaredTest, Fit, LikelihoodRatioTest
 from ..results.markets import Decomposition, Sorting
 from ..support import inputs
 from ..support.errors import InputError
@@ -62,11 +63,13 @@ RESULTS: dict[str, type] = {
     "Decomposition": Decomposition,
     "Affinity": Affinity,
     "WageFit": WageFit,
+    "Profile": Profile,
 }
 _PARTS: dict[str, type] = {
     "Assignment": Assignment,
     "Block": Block,
     "ChiSquaredTest": ChiSquaredTest,
+    "LikelihoodRatioTest": LikelihoodRatioTest,
     "Logit": Logit,
     "NestedLogit": NestedLogit,
     "Probit": Probit,
@@ -99,11 +102,15 @@ _VERSION_1 = {
     "Free": "id start name lower upper",
     "Multiple": "factor pattern",
 }
+_NEW_IN_VERSION_3 = ("Profile", "LikelihoodRatioTest")
 _DECLARED = ("forbidden", "unreported", "variances", "notes")
 
 
-def is_version_1(kind: str, fields: dict[str, Any]) -> bool:
-    return kind in _VERSION_1 and fields.keys() <= set(_VERSION_1[kind].split())
+def version_of(kind: str, fields: dict[str, Any]) -> int:
+    """The oldest version that can hold such a record."""
+    if kind in _VERSION_1 and fields.keys() <= set(_VERSION_1[kind].split()):
+        return 1
+    return 3 if kind in _NEW_IN_VERSION_3 else 2
 
 
 def stored_fields(record: Any) -> dict[str, Any]:

@@ -18,9 +18,9 @@ from ..model.shocks import Free, Shocks
 from ..model.shocks.free import free_parameters
 from ..results.tables import describe
 from ..support.errors import InputError
-from .records import KINDS, RECORDS, is_version_1, restored, stored_fields
+from .records import KINDS, RECORDS, restored, stored_fields, version_of
 
-VERSION = 2
+VERSION = 3
 
 
 def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
@@ -138,9 +138,10 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray], int]:
         kind, parts = _parts(value)
         if kind == "Free":
             parts = {"id": markers.setdefault(value, len(markers)), **parts}
-        is_named_series = kind == "series" and "name" in parts
-        if is_named_series or (kind in RECORDS and not is_version_1(kind, parts)):
-            version = VERSION
+        if kind in RECORDS:
+            version = max(version, version_of(kind, parts))
+        elif kind == "series" and "name" in parts:
+            version = max(version, 2)
         return {"kind": kind, **{name: visit(part) for name, part in parts.items()}}
 
     content = visit(result)

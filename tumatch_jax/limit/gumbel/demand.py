@@ -1,6 +1,7 @@
 """One side's demand under logit or nested logit. It is cheap, so it runs on the host."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,6 +30,7 @@ class GumbelDemand(SideDemand):
         nest = np.zeros(len(partners), int) if self.side.nest is None else self.side.nest
         self.nest = np.insert(nest + 1, 0, 0)
         self.nest_rho = np.insert(self.side.rho, 0, 1, axis=1)
+        self._terms: dict[bytes, list[Any]] = {}  # reading them takes longer than their slopes
 
     def with_shocks(self, shocks: Shocks) -> "GumbelDemand":
         return GumbelDemand(shocks, *self.labels, self.family)
@@ -65,9 +67,10 @@ class GumbelDemand(SideDemand):
     def shock_slopes(
         self, utilities: np.ndarray, parameters: Sequence[Parameter], values: np.ndarray
     ) -> Choices:
-        terms = [
-            terms_of(self.family, *self.labels, r)[0] for r in complex_readers(parameters, values)
-        ]
+        if (key := values.tobytes()) not in self._terms:
+            readers = complex_readers(parameters, values)
+            self._terms = {key: [terms_of(self.family, *self.labels, r)[0] for r in readers]}
+        terms = self._terms[key]
         by_scale = np.stack([term[0].imag / IMAGINARY for term in terms], axis=-1)
         by_rho = np.zeros((*self.nest_rho.shape, len(values)))
         for k, term in enumerate(terms):

@@ -15,6 +15,7 @@ from scipy import special
 from ...model.shocks import Shocks
 from ...model.shocks.free import Parameter, at_start, at_values, free_parameters
 from ...model.shocks.readers import IMAGINARY, complex_readers
+from ...model.shocks.terms import Independent
 from ...support.errors import InputError
 from ..side import ON_THE_HOST, Choices, Demand, SideDemand
 from .family import Family, own_classes
@@ -128,6 +129,11 @@ class IntegratedDemand(SideDemand):
             if parameters[k].marker not in mine:
                 continue
             tastes = self._family.tastes(shocks, read)
+            if not tastes.classes and len(tastes.of_kind(Independent)) == len(tastes.terms):
+                variance = tastes.residual()
+                growth = variance.imag / IMAGINARY / variance.real / 2
+                found.log_shares[..., k], found.utility[:, k] = self._by_scale(utilities, growth)
+                continue
             tastes = dataclasses.replace(tastes, classes=_stepped(shocks, parameters, values, k))
             with jax.enable_x64():
                 integral = self._family.method.integral(tastes, self._fineness)
@@ -141,6 +147,13 @@ class IntegratedDemand(SideDemand):
             slopes = trimmed(joined(jax.device_get(chunks)), utilities.shape)
             found.log_shares[..., k], found.utility[:, k] = slopes
         return found
+
+    def _by_scale(self, utilities: np.ndarray, growth: np.ndarray) -> Choices:
+        """Larger shocks are smaller utilities, so their slopes need no kernel of their own."""
+        slopes, (log_shares, utility) = self.slopes(utilities), self.choices(utilities)
+        finite = np.where(np.isfinite(utilities), utilities, 0)
+        of_shocks = utility - (np.exp(log_shares) * finite).sum(axis=1)
+        return Choices(-growth[:, None] * (slopes @ finite[..., None])[..., 0], growth * of_shocks)
 
     def guess(self, log_shares: np.ndarray) -> np.ndarray:
         """As if each option were in a contest with the most popular one alone."""

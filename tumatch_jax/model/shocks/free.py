@@ -241,14 +241,3 @@ def nudged(
         step = step if values[k] + step <= parameter.upper else -step
         result.append((values + step * np.eye(len(values))[k], step))
     return result
-
-
-def bound_notes(parameters: Sequence[Parameter], values: np.ndarray) -> list[str]:
-    """What a summary must say about estimated shock parameters."""
-    notes = [
-        f"{p.name} is at its bound {value:g}, where normal intervals and tests do not apply."
-        for p, value in zip(parameters, values, strict=True)
-        if not p.lower < value < p.upper
-    ]
-    unit = "The shock parameters that are not estimated set the unit of utility."
-    return [*notes, unit] if parameters else []

@@ -1,0 +1,162 @@
+"""Standard errors from the true derivatives of the estimating equations.
+
+The likelihood and the moments of shock parameters both solve Σ w(θ, n, m)ᵀ r = 0, for residuals r.
+`uncertainty.sandwich` takes the weights w as fixed, which is right only where r is small. With r
+held fixed, wᵀr is the derivative of one function Ψ(θ, n, m) along a parameter's axis. So the
+gradient of Ψ, at one more point along that axis, shows all that is missing: how the equation moves
+with θ, with the populations, and with numerical noise.
+
+A shock parameter's axis is the valley in which the coefficients follow it, since its effect may be
+far smaller there than the errors of differences taken across the valley.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..demand.response import PassThrough
+from .model import Model, Point
+from .noise import toll_of
+from .sample import Fitted
+from .uncertainty import Errors, errors_through, inverse, kept_inverse, moment_slopes, sandwich
+
+# Steps, in units of the shocks and of a search's longest step. The first is so short that predicted
+# transfers clear the market. Slopes at random points have fewer digits, and need the second.
+_STEPS, _ROUGH_STEPS = (1e-6, 1e-4), (1e-3, 3e-3)
+
+# From a market at nearby parameters to the slopes of Ψ in its (X·Y + X + Y,) counts.
+Potential = Callable[[Fitted], np.ndarray]
+
+
+class _Gradient(NamedTuple):
+    """Of one market's Ψ."""
+
+    parameters: np.ndarray  # (k,) or (k + P,)
+    x_people: np.ndarray  # (X,)
+    y_people: np.ndarray  # (Y,)
+    noise: np.ndarray  # (directions,)
+
+    @classmethod
+    def of(cls, market: Fitted, slopes: np.ndarray, with_shocks: bool) -> "_Gradient":
+        weights, x, y = market.by_couple(slopes)
+        passed = market.pass_through(weights[:, None], is_heavy=True)
+        if with_shocks:
+            parameters = weights @ market.jacobian
+        else:
+            parameters = market.state.response.by_surplus(passed)[:, 0] @ market.sample.basis
+        noise = -passed.errors(market.state.noise)[:, 0]
+        return cls(parameters, x + passed.x_mean[:, 0], y + passed.y_mean[:, 0], noise)
+
+
+def likelihood_sandwich(model: Model, point: Point, kept: np.ndarray) -> Errors:
+    """Ψ is the residuals times the log shares."""
+
+    def psi(residuals: np.ndarray, market: Fitted) -> np.ndarray:
+        counts = market.counts
+        ratios = np.divide(residuals, counts, out=0 * counts, where=counts > 1e-250)
+        return ratios - residuals.sum() / counts.sum()
+
+    moments = [market.score_moments for market in point.markets]
+    potentials = [functools.partial(psi, market.household_residuals) for market in point.markets]
+    return _sandwich(model, point, moments, kept, potentials, is_gradient=True)
+
+
+def moments_sandwich(
+    model: Model, point: Point, moments: Sequence[np.ndarray], kept: np.ndarray
+) -> Errors:
+    """Ψ is the residuals times the logs of the padded counts, less what coefficients restore."""
+
+    def psi(residuals: np.ndarray, prices: np.ndarray, market: Fitted) -> np.ndarray:
+        slopes, sample = residuals / (market.counts + market.padding), market.sample
+        slopes[: len(sample.basis)] -= sample.basis @ prices[sample.columns]
+        return slopes
+
+    size, markets = model.size, point.markets
+    pulls = (
+        m.by_couple(psi(m.household_residuals, np.zeros(size), m))[0] @ m.by_surplus
+        for m in markets
+    )
+    prices = model.total(pulls, size) @ inverse(moment_slopes(model, point, moments)[:size, :size])
+    potentials = [functools.partial(psi, market.household_residuals, prices) for market in markets]
+    return _sandwich(model, point, moments, kept, potentials, is_gradient=False)
+
+
+def _sandwich(
+    model: Model,
+    point: Point,
+    moments: Sequence[np.ndarray],
+    kept: np.ndarray,
+    potentials: Sequence[Potential],
+    is_gradient: bool,
+) -> Errors:
+    """Unless the equations are a gradient, the coefficients' have fixed weights."""
+    size, slopes = model.size, moment_slopes(model, point, moments)
+    axes = np.eye(model.count)
+    axes[:size, size:] = -inverse(slopes[:size, :size]) @ slopes[:size, size:]
+    if not np.isfinite(axes).all():
+        return sandwich(model, point, moments, kept)
+    turn = axes if is_gradient else np.eye(model.count)
+    steps = _steps(model, point, kept)
+    steps[:size] *= is_gradient
+    moves = axes * steps
+    parts = [
+        _bent(market, weights @ turn[np.ix_(*[market.sample.places] * 2)], point.theta, moves, psi)
+        for market, weights, psi in zip(point.markets, moments, potentials, strict=True)
+    ]
+    bend = model.total(part.bend for part in parts)
+    if is_gradient:
+        bend[:size, :size] = (bend[:size, :size] + bend[:size, :size].T) / 2
+        bend[:size, size:] = bend[size:, :size].T - bend[:size, :size] @ axes[:size, size:]
+    bread = kept_inverse(turn.T @ slopes - bend, kept)
+    passes, pushes = [part.passed for part in parts], [part.noise for part in parts]
+    found = errors_through(bread, model, point, passes, pushes, kept)
+    if not (tolls := model.total(part.toll for part in parts)).any():
+        return found
+    return found._replace(errors=np.vstack([found.errors, -bread @ tolls]))
+
+
+class _Bent(NamedTuple):
+    """One market's part of its k + P equations."""
+
+    passed: PassThrough
+    noise: np.ndarray  # (directions, k + P)
+    bend: np.ndarray  # (k + P, k + P) a row per equation: its slopes through the weights
+    toll: np.ndarray  # (k + P,) the slope of the toll of noise along each valley, which is a bias
+
+
+def _bent(
+    market: Fitted, moments: np.ndarray, theta: np.ndarray, moves: np.ndarray, psi: Potential
+) -> _Bent:
+    """Column k of `moves` is the step along parameter k's axis, if it is to have one."""
+    sample, passed = market.sample, market.pass_through(moments)
+    count, noise = len(sample.places), passed.errors(market.state.noise)
+    found = _Bent(passed, noise, np.zeros((count, count)), np.zeros(count))
+    here = functools.cache(lambda with_shocks: _Gradient.of(market, psi(market), with_shocks))
+    for j, k in enumerate(sample.places):
+        if not (step := moves[k, k]):
+            continue
+        is_valley = j >= len(sample.columns)
+        there = sample.at(theta + moves[:, k], market.state)
+        sample.economy.tick()
+        pairs = zip(_Gradient.of(there, psi(there), is_valley), here(is_valley), strict=True)
+        change = _Gradient(*((new - old) / step for new, old in pairs))
+        found.bend[j, : len(change.parameters)] = change.parameters
+        found.noise[:, j] += change.noise
+        if not sample.sampling.whole_market:  # whose populations are not random
+            passed.x_mean[:, j] -= change.x_people
+            passed.y_mean[:, j] -= change.y_people
+        if is_valley:
+            found.toll[j] = (toll_of(there) - toll_of(market)) / step
+    return found
+
+
+def _steps(model: Model, point: Point, kept: np.ndarray) -> np.ndarray:
+    """(K + P,) none for a parameter on its bound, where the equations are not met."""
+    theta, (short, long) = point.theta, _ROUGH_STEPS if point.is_noisy else _STEPS
+    scale = min(state.scale for state in point.states)
+    steps = np.append(np.full(model.size, short * scale), long * model.longest_step(theta))
+    up, down = model.upper - theta, theta - model.lower
+    steps = np.where(up >= down, np.minimum(steps, up / 2), -np.minimum(steps, down / 2))
+    return steps * (kept & (up > 0) & (down > 0))
