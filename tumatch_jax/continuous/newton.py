@@ -14,6 +14,7 @@ _TOLERANCE = 1e-8  # on a step's change to the surplus, in standard deviations o
 _MOST_STEPS = 100
 _USUAL_STEPS = 8
 _ROUNDING = 1e-10
+_MOST_SLACK = 0.5
 
 
 class Point(NamedTuple):
@@ -56,17 +57,21 @@ def climb(
 def fit_matches(terms: Terms, names: Sequence[str], bar: Any) -> Response:
     """The response at the coefficients under which the terms' means are the observed ones."""
 
-    def evaluate(coefficients: np.ndarray, near: Response | None) -> Point:
-        response = Response(terms, coefficients, near, accuracy=1e-3)
-
+    def rate(response: Response) -> Point:
         def step() -> np.ndarray:
             return solve_positive(response.information, terms.weights @ response.scores)
 
         return Point(response, response.log_density, step)
 
+    def evaluate(coefficients: np.ndarray, near: Response) -> Point:
+        # Errors below the step's length, squared, are below those of Newton's method itself.
+        step = coefficients - near.coefficients
+        slack = min(_MOST_SLACK, np.sqrt(step @ near.information @ step))
+        return rate(Response(terms, coefficients, near, max(1e-3, slack / 10), slack))
+
     steps = 0
     try:
-        for point in climb(evaluate, evaluate(np.zeros(len(names)), None), bar):
+        for point in climb(evaluate, rate(Response(terms, np.zeros(len(names)))), bar):
             best, steps = point.response, steps + 1
             if steps == _USUAL_STEPS:
                 refuse_perfect_sorting(terms, names)

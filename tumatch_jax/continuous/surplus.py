@@ -97,6 +97,8 @@ class Response:
     Args:
         near: the response at nearby coefficients, to start from.
         accuracy: of the derivatives. The information's error is of the order of its square.
+        slack: by how much the plan's columns may miss their sums, relatively. The errors of
+            `log_density` and of the mean score are of the order of its square.
     """
 
     def __init__(
@@ -105,13 +107,14 @@ class Response:
         coefficients: np.ndarray,
         near: "Response | None" = None,
         accuracy: float = 1e-10,
+        slack: float = 0.0,
     ) -> None:
         self.terms, self.coefficients, self._accuracy = terms, coefficients, accuracy
         b, self._start = np.zeros_like(terms.masses.y), None
         if near is not None:
             self._start = near.slopes.y
             b = near.plan.b + self._start @ (coefficients - near.coefficients)
-        self.plan: Plan = balanced(terms.factors(coefficients), terms.masses, b)
+        self.plan: Plan = balanced(terms.factors(coefficients), terms.masses, b, slack)
         # The mean over matches of log(π_ij / p_i q_j).
         self.log_density = float(terms.weights @ terms.observed @ coefficients - self.plan.value)
 

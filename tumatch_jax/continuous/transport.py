@@ -25,6 +25,7 @@ _ROWS = 128
 _KEPT_BYTES = 2**27  # a plan up to this size is kept; a larger one is recomputed at each use
 _TOLERANCE = 1e-10  # on the log of a column's sum
 _ROUNDING = 1e-13
+_SPARE = 1e-10  # the squared length left of a unit direction that others already span
 _MOST_STEPS = 500
 _MOST_PRODUCTS = 5000
 _LONGEST_STEP = 20.0
@@ -82,6 +83,15 @@ def _on_device(by_column: np.ndarray, fill: float = 0.0) -> jax.Array:
     """Padded to one of eight lengths per doubling, so that similar samples compile once."""
     multiple = max(_ROWS, 2 ** (len(by_column).bit_length() - 4))
     return jax.device_put(_padded(by_column, multiple, fill))
+
+
+def _orthonormalising(products: np.ndarray) -> np.ndarray:
+    """M that makes vectors with these inner products orthonormal. Spare ones become zero, which
+    keeps the kernels' shapes."""
+    squares = np.diag(products)
+    units = np.where(squares > 0, squares, np.inf) ** -0.5
+    values, vectors = np.linalg.eigh(units[:, None] * products * units)
+    return units[:, None] * vectors / np.sqrt(np.where(values > _SPARE, values, np.inf))
 
 
 class Plan:
@@ -150,23 +160,27 @@ class Plan:
     def _conjugate_gradients(
         self, target: np.ndarray, allowed: np.ndarray, start: np.ndarray | None = None
     ) -> np.ndarray:
-        """Solve S · v = target, each column to its `allowed` error. One pass serves them all."""
+        """Solve S · v = target, each column to its `allowed` error.
+
+        One pass serves all columns, and each moves along the directions of all. Strong sorting
+        gives S a few small eigenvalues, which the columns then find once, not each for itself.
+        """
         solution = np.zeros_like(target) if start is None else start.copy()
         residual = target.copy() if start is None else target - self._hessian_times(start)
-        direction, previous = np.zeros_like(target), np.ones(target.shape[1])
+        directions = images = np.zeros_like(target)
         for _ in range(_MOST_PRODUCTS):
             residual -= np.outer(self.masses.y, residual.sum(axis=0))  # S is blind to constants
-            active = self._size(residual) > allowed
-            if not active.any():
+            if not (self._size(residual) > allowed).any():
                 return solution - self.masses.y @ solution
             scaled = residual / self._diagonal[:, None]
-            current = np.where(active, np.einsum("jk,jk->k", residual, scaled), 1)
-            direction = active * (scaled + current / previous * direction)
-            image = self._hessian_times(direction)
-            length = current / np.where(active, np.einsum("jk,jk->k", direction, image), 1)
-            solution += length * direction
-            residual -= length * image
-            previous = current
+            directions = scaled - directions @ (images.T @ scaled)
+            directions -= self.masses.y @ directions
+            images = self._hessian_times(directions)
+            mixing = _orthonormalising(directions.T @ images)
+            directions, images = directions @ mixing, images @ mixing
+            lengths = directions.T @ residual
+            solution += directions @ lengths
+            residual -= images @ lengths
         raise _unsolved()
 
     def additive_fit(
@@ -183,9 +197,9 @@ class Plan:
         v = self._conjugate_gradients(target, accuracy * self._size(target) + floor, start)
         return Margins((sums.x - self.by_row(v)) / p, v)
 
-    def _newton_step(self, error: float) -> "Plan | None":
+    def _newton_step(self, error: float, tolerance: float) -> "Plan | None":
         excess = (self._columns - self.masses.y)[:, None]
-        accuracy = min(0.1, max(error, 0.1 * _TOLERANCE / error))
+        accuracy = min(0.1, max(error, 0.1 * tolerance / error))
         step = self._conjugate_gradients(excess, accuracy * self._size(excess))[:, 0]
         step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
         noise = _ROUNDING * (1 + self.masses.y @ np.abs(self.b))
@@ -196,18 +210,18 @@ class Plan:
         return None
 
 
-def balanced(factors: Margins, masses: Margins, b: np.ndarray) -> Plan:
-    """The plan with both margins right, found from the guess b."""
-    plan = Plan(factors, masses, b)
+def balanced(factors: Margins, masses: Margins, b: np.ndarray, slack: float = 0.0) -> Plan:
+    """The plan with both margins right, from the guess b. A column's log may miss by `slack`."""
+    plan, tolerance = Plan(factors, masses, b), max(slack, _TOLERANCE)
     for _ in range(_MOST_STEPS):
         misses = np.log(plan._columns / masses.y)
         error = np.abs(misses).max()
-        if error < _TOLERANCE:
+        if error < tolerance:
             return plan
         if not np.isfinite(error):
             break
         # Sinkhorn's step always descends and mends large misses at once, but crawls near the end.
-        moved = plan._newton_step(error) if error < 0.5 else None
+        moved = plan._newton_step(error, tolerance) if error < 0.5 else None
         plan = moved or Plan(factors, masses, plan.b + misses)
     raise _unsolved()
 
