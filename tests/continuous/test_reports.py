@@ -98,6 +98,17 @@ def test_the_verb_wages_writes_the_librarys_numbers_and_a_plot(run, fit, tmp_pat
     assert "--amenities" in run(line, status=2).err
 
 
+def test_the_verb_wages_absorbs_a_main_effect_and_says_so(run):
+    random = np.random.default_rng(0)
+    skill, noise, error = random.normal(size=(3, 300))
+    job = np.where(skill + noise > 0, "desk", "field")
+    pd.DataFrame({"skill": skill, "job": job, "pay": 0.3 * skill + error}).to_csv("jobs.csv")
+    line = "wages jobs.csv --x skill --y job --wage pay --amenities job --productivity"
+    assert "zero: 'productivity: job[field]'" in " ".join(run(f"{line} skill*job").out.split())
+    star, plain = (run(f"{line} {f} --format csv").out for f in ("skill*job", "skill+skill:job"))
+    pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in (star, plain)))
+
+
 def test_saved_results_open_whole(result, fit, tmp_path):
     for name, saved in (("affinity", result), ("wages", fit)):
         tm.save(saved, tmp_path / name)

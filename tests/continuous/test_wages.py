@@ -82,7 +82,8 @@ def test_a_term_is_right_at_the_pairs_that_did_not_form(formula, expected):
 @pytest.mark.parametrize(
     "amenities, productivity, names",
     [
-        ("risk + skill", "skill * risk", ["amenity: skill", "productivity: risk"]),
+        ("skill", "risk", []),
+        ("risk", "skill * risk + I(skill + risk)", ["productivity: I(skill + risk)"]),
         ("risk + I(2 * risk + 1)", PRODUCTIVITY, ["amenity: I(2 * risk + 1)"]),
         ("risk", "I(risk * skill) + skill:risk", ["productivity: skill:risk"]),
         ("risk + I(0 * risk)", PRODUCTIVITY, ["amenity: I(0 * risk)"]),
@@ -94,6 +95,31 @@ def test_what_the_data_cannot_identify_is_named(amenities, productivity, names):
     with pytest.raises(tm.IdentificationError) as raised:
         fitted(RECORDS, amenities, productivity)
     assert raised.value.columns == names
+
+
+@pytest.mark.parametrize(
+    "written, meant, absorbed",
+    [
+        (("risk", "skill * risk"), ("risk", PRODUCTIVITY), "'productivity: risk'"),
+        (("risk * skill", "skill"), ("risk + risk:skill", "skill"), "'amenity: skill'"),
+        (
+            ("skill * risk + sex + log(years)", "skill * risk + sector"),
+            (AMENITIES, PRODUCTIVITY),
+            "'amenity: skill', 'amenity: sex[m]', 'amenity: log(years)', 'productivity: risk', "
+            "'productivity: sector[shop]'",
+        ),
+        (
+            ("risk + sex:skill", "skill * risk * sector"),
+            ("risk", "skill + skill:risk + (skill + skill:risk):I(sector == 'shop')"),
+            "'productivity: risk:sector[shop]'",
+        ),
+    ],
+)
+def test_main_effects_that_move_nothing_are_absorbed(written, meant, absorbed):
+    records = RECORDS.assign(sector=["mine", "mine", "shop"] * 40)
+    fit, same = fitted(records, *written), fitted(records, *meant)
+    np.testing.assert_allclose(fit.to_frame(), same.to_frame(), rtol=1e-5, atol=1e-8)
+    assert fit.notes[0].endswith(f"{absorbed}.") and fit.notes[1:] == same.notes
 
 
 def test_a_spare_dummy_becomes_its_terms_reference():

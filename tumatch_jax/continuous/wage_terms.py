@@ -60,7 +60,7 @@ def specify(
     of_job = y @ forms[:, 0, 1:].T + (x[:, rows] * y[:, cols]) @ joint
     direct = np.where(is_amenity, -of_job, x @ forms[:, 1:, 0].T)
     effects = np.vstack([joint, np.sqrt(weights)[:, None] * (direct - weights @ direct)])
-    kept, notes = _identified(effects, names, kinds, columns)
+    kept, notes = _identified(effects, sizes > 0, names, kinds, columns)
     joint, names = joint[:, kept], [names[k] for k in kept]
     if not joint.any():
         raise IdentificationError(
@@ -77,24 +77,38 @@ def specify(
 
 
 def _identified(
-    effects: np.ndarray, names: list[str], kinds: list[str], columns: Sequence[Column]
+    effects: np.ndarray,
+    varies: np.ndarray,
+    names: list[str],
+    kinds: list[str],
+    columns: Sequence[Column],
 ) -> tuple[list[int], list[str]]:
     """The columns to keep, given their effects on matches and wages.
 
-    A term's spare dummies become its reference. A term with nothing left is refused.
+    Main effects that move neither are absorbed, and a term's spare dummies become its reference.
+    Any other term with nothing left is refused.
     """
     order = sorted(range(len(names)), key=lambda k: (kinds[k], columns[k].role.precedence))
     lost = redundant(effects[:, order], np.ones(len(order)))
     kept = sorted(k for k, flag in zip(order, lost, strict=True) if not flag)
+    absorbed = np.flatnonzero(varies & (np.linalg.norm(effects, axis=0) < _ROUNDING))
+    spare = [k for k in range(len(names)) if k not in kept and k not in absorbed]
     terms = [(kind, c.role.precedence[0]) for kind, c in zip(kinds, columns, strict=True)]
-    left = {terms[k] for k in kept}
-    if unidentified := [name for name, term in zip(names, terms, strict=True) if term not in left]:
+    accounted = {terms[k] for k in (*kept, *absorbed)}
+    if unidentified := [names[k] for k in spare if terms[k] not in accounted]:
         raise IdentificationError(
-            f"the data cannot identify {listed(unidentified)}; drop them. An amenity of the worker "
-            "alone, or productivity of the job alone, moves neither matches nor wages, and no term "
-            "may be constant or collinear with earlier ones",
+            f"the data cannot identify {listed(unidentified)}; drop them. No term may be constant, "
+            "or move matches and wages only as earlier ones do",
             unidentified,
         )
-    spare = [name for k, name in enumerate(names) if k not in kept]
-    note = f"Not identified, and held at zero as their terms' reference: {listed(spare)}."
-    return kept, [note] * bool(spare)
+    notes = []
+    if len(absorbed):
+        notes.append(
+            "Each worker's own effect absorbs amenities of the worker alone, and each job's absorbs "
+            "productivity of the job alone. "
+            f"Left out, and so set to zero: {listed([names[k] for k in absorbed])}."
+        )
+    if spare:
+        references = listed([names[k] for k in spare])
+        notes.append(f"Not identified, and held at zero as their terms' reference: {references}.")
+    return kept, notes
