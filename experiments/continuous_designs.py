@@ -27,6 +27,12 @@ def couples(
     return x, y, unmixing.T * (rho / (1 - rho**2)) @ unmixing
 
 
+def incomes(seed: int, size: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Lognormal incomes whose logs are correlated at 0.6. Their affinity has no closed form."""
+    x, y, _ = couples(seed, size, [0.6])
+    return np.exp(x), np.exp(y)
+
+
 def workers(seed: int, size: int) -> tuple[pd.DataFrame, np.ndarray]:
     """Records of skill, risk and wage, and the true parameters in the order of a fit's rows."""
     rho, workers_scale, firms_scale = 0.5, 0.3, 0.6

@@ -1,10 +1,12 @@
 """Do the continuous estimators converge, and are their intervals and tests honest?
 
-The data are synthetic and jointly normal, so the truth is known in closed form. With --memory it
-measures the peak memory of fits with ten attributes a side instead.
+The data are synthetic and jointly normal, so the truth is known in closed form. With --tails the
+attributes are lognormal. With --memory it measures the peak memory of fits with ten attributes a
+side instead.
 """
 
 import multiprocessing
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 
 import matplotlib.pyplot as plt
@@ -15,10 +17,11 @@ import tumatch_jax as tm
 from tumatch_jax import continuous
 
 from . import common, timing
-from .continuous_designs import AMENITIES, PRODUCTIVITY, couples, workers
+from .continuous_designs import AMENITIES, PRODUCTIVITY, couples, incomes, workers
 
 SIZE = 500
 CASES = ["3 attributes", "10 attributes", "survey weights", "symmetric", "wages"]
+HEAVY_CASES = ["own units", "standardised", "survey weights", "symmetric", "wages"]
 
 
 def trial(seed: int, case: str, size: int = SIZE) -> pd.DataFrame:
@@ -52,6 +55,33 @@ def summarized(trials: pd.DataFrame, by: str) -> pd.DataFrame:
     return table.assign(failures=trials["estimate"].isna().groupby(trials[by]).sum())
 
 
+def heavy_trial(seed: int, case: str, size: int = 300) -> pd.DataFrame:
+    if case == "wages":
+        records = workers(seed, size)[0]
+        records[["skill", "risk"]] = np.exp(records[["skill", "risk"]])
+        records["wage"] += 0.1 * records["skill"] * records["risk"]
+        fit = continuous.wages(records, "skill", "risk", "wage", "risk", PRODUCTIVITY)
+    else:
+        weights = 1 + np.arange(size) % 3 if case == "survey weights" else None
+        options = {"symmetric": case == "symmetric", "standardize": case != "own units"}
+        fit = continuous.affinity(*incomes(seed, size), survey_weight=weights, **options)
+    noted = any("rows labelled" in note for note in fit.notes)
+    return fit.to_frame()[["estimate", "std_error"]].reset_index().assign(noted=noted)
+
+
+def heavy_summary(trials: pd.DataFrame) -> pd.DataFrame:
+    """With no closed form, intervals are held against the median estimate."""
+    trials = trials.dropna(subset="std_error")
+    estimates = trials.groupby(["case", "parameter"])["estimate"]
+    covered = (trials["estimate"] - estimates.transform("median")).abs() < 1.96 * trials.std_error
+    figures = {
+        "error_over_spread": trials["std_error"] / estimates.transform("std"),
+        "coverage": covered,
+        "noted": trials["noted"],
+    }
+    return pd.DataFrame(figures).astype(float).groupby(trials["case"], sort=False).mean()
+
+
 def peak_memory(size: int) -> dict[str, float]:
     x, y, truth = couples(0, size, [0.5, 0.3] + [0.0] * 8)
     seconds, result = timing.timed(continuous.affinity, x, y)
@@ -70,14 +100,21 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--workers", type=int, help="local processes")
     parser.add_argument("--memory", type=int, nargs="+", metavar="COUPLES", help="sizes to measure")
+    parser.add_argument("--tails", action="store_true", help="lognormal attributes")
     options = parser.parse_args()
     if options.memory:
         return common.write(options.output, "continuous_memory", *memory(options.memory))
 
-    def run(name: str, trials: int, **grid: list[object]) -> pd.DataFrame:
+    def run(
+        name: str, trials: int, trial: Callable[..., object] = trial, **grid: list[object]
+    ) -> pd.DataFrame:
         store = None if options.quick else options.output / "trials" / name
         count = 2 if options.quick else trials
         return tm.sweep(trial, grid, count, workers=options.workers, store=store)
+
+    if options.tails:
+        table = heavy_summary(run("continuous_tails", 200, heavy_trial, case=[*HEAVY_CASES]))
+        return common.write(options.output, "continuous_tails", table)
 
     cases = ["3 attributes", "wages"] if options.quick else CASES
     coverage = summarized(run("continuous_coverage", 300, case=[*cases]), "case")

@@ -46,3 +46,24 @@ def jackknife_covariance(estimate, weights, step=1e-4):
     nudges = step * np.diag(weights)
     moves = np.array([estimate(weights + n) - estimate(weights - n) for n in nudges]) / (2 * step)
     return moves.T @ moves
+
+
+def one_affinity(x, y, weights, standardize=True, symmetric=False):
+    """The affinity of one attribute a side, as the root of its moment."""
+    if symmetric:
+        x, y, weights = np.r_[x, y], np.r_[y, x], np.tile(weights, 2)
+    weights = weights / weights.sum()
+    surplus = np.outer(x - weights @ x, y - weights @ y)
+
+    def excess(value):
+        return np.sum(plan(value * surplus, weights) * surplus) - weights @ np.diag(surplus)
+
+    variances = np.diag(np.cov(x, y, aweights=weights))
+    return optimize.brentq(excess, -0.2, 0.9, xtol=1e-7) * variances.prod() ** (standardize / 2)
+
+
+def deletion_errors(estimate, weights):
+    """The jackknife's standard errors, from a whole fit without each record."""
+    whole = estimate(np.ones(len(weights), bool))
+    moves = np.array([whole - estimate(kept) for kept in ~np.eye(len(weights), dtype=bool)])
+    return np.sqrt((1 - weights / weights.sum()) ** 2 @ moves**2)

@@ -104,7 +104,7 @@ def test_the_verb_wages_absorbs_a_main_effect_and_says_so(run):
     job = np.where(skill + noise > 0, "desk", "field")
     pd.DataFrame({"skill": skill, "job": job, "pay": 0.3 * skill + error}).to_csv("jobs.csv")
     line = "wages jobs.csv --x skill --y job --wage pay --amenities job --productivity"
-    assert "zero: 'productivity: job[field]'" in " ".join(run(f"{line} skill*job").out.split())
+    assert "zero: 'productivity: job[T.field]'" in " ".join(run(f"{line} skill*job").out.split())
     star, plain = (run(f"{line} {f} --format csv").out for f in ("skill*job", "skill+skill:job"))
     pd.testing.assert_frame_equal(*(pd.read_csv(io.StringIO(text)) for text in (star, plain)))
 

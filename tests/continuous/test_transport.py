@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from tumatch_jax.continuous import transport
+from experiments.continuous_designs import couples
+from tumatch_jax.continuous import affinity, transport
 from tumatch_jax.continuous.transport import Margins, balanced
 
 
@@ -25,3 +26,29 @@ def test_blocks_give_the_dense_plan_and_its_regression(kept, strength, monkeypat
     np.testing.assert_allclose(dense.sum(0), masses.y, rtol=1e-9)
     residuals = dense * (f - u - v.T)
     assert np.abs(residuals.sum(0)).max() < 1e-10 and np.abs(residuals.sum(1)).max() < 1e-10
+
+
+def test_sorting_like_a_surveys_takes_few_passes_over_the_pairs(monkeypatch):
+    random, size = np.random.default_rng(0), 600
+    x, noise = random.normal(size=(2, size, 3))
+    group = random.choice(3, size, p=[0.7, 0.15, 0.15])
+    other = np.where(np.arange(size) % 8 == 0, random.choice(3, size), group)
+    y = np.hstack([x * [1.95, 0.8, 0.2] + noise, np.eye(3)[other, 1:]])
+    passes = []
+    for name in ("__init__", "_hessian_times"):
+
+        def counted(*arguments, method=getattr(transport.Plan, name)):
+            passes.append(method)
+            return method(*arguments)
+
+        monkeypatch.setattr(transport.Plan, name, counted)
+    affinity(np.hstack([x, np.eye(3)[group, 1:]]), y)
+    print("PASSES", len(passes))
+    assert len(passes) < 130  # exact trial steps and separate columns take twice as many
+
+
+@pytest.mark.slow
+def test_pairs_that_match_only_each_other_do_not_stall_the_solver():
+    x, y, truth = couples(0, 500, [0.999, 0.3])
+    result = affinity(x, y, standardize=False)
+    assert (np.abs(result.matrix - truth) < 4 * result.std_errors).all(axis=None)

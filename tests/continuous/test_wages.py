@@ -101,17 +101,17 @@ def test_what_the_data_cannot_identify_is_named(amenities, productivity, names):
     "written, meant, absorbed",
     [
         (("risk", "skill * risk"), ("risk", PRODUCTIVITY), "'productivity: risk'"),
-        (("risk * skill", "skill"), ("risk + risk:skill", "skill"), "'amenity: skill'"),
+        (("skill * risk", PRODUCTIVITY), (AMENITIES, PRODUCTIVITY), "'amenity: skill'"),
         (
             ("skill * risk + sex + log(years)", "skill * risk + sector"),
             (AMENITIES, PRODUCTIVITY),
-            "'amenity: skill', 'amenity: sex[m]', 'amenity: log(years)', 'productivity: risk', "
-            "'productivity: sector[shop]'",
+            "'amenity: skill', 'amenity: sex[T.m]', 'amenity: log(years)', 'productivity: risk', "
+            "'productivity: sector[T.shop]'",
         ),
         (
             ("risk + sex:skill", "skill * risk * sector"),
             ("risk", "skill + skill:risk + (skill + skill:risk):I(sector == 'shop')"),
-            "'productivity: risk:sector[shop]'",
+            "'productivity: risk:sector[T.shop]'",
         ),
     ],
 )
@@ -127,6 +127,18 @@ def test_a_spare_dummy_becomes_its_terms_reference():
     same = fitted(productivity="skill + skill:risk + I(sex == 'm'):risk")
     np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
     assert "productivity: sex[f]:risk" in fit.notes[0]
+
+
+def test_wages_with_no_trace_of_the_sorting_give_a_regression_and_a_note():
+    skill, noise, error = np.random.default_rng(0).normal(size=(3, 300))
+    job, pay = np.where(skill + noise > 0, "desk", "field"), 0.3 * skill + error
+    fit = wages({"skill": skill, "job": job, "pay": pay}, "skill", "job", "pay", "job", "skill*job")
+    design = np.column_stack([-1.0 * (job == "field"), skill, np.ones(300)])
+    projection = np.linalg.pinv(design)
+    whites = np.sqrt(projection**2 @ (pay - design @ projection @ pay) ** 2)
+    np.testing.assert_allclose(fit.params, [*(projection @ pay)[:2], 0, 0, 0], rtol=1e-7)
+    np.testing.assert_allclose(fit.std_errors, [*whites[:2], np.nan, np.nan, np.nan], rtol=1e-6)
+    assert "'productivity: job[T.field]'" in fit.notes[0] and "Both scales" in fit.notes[1]
 
 
 def test_a_scale_is_never_negative():

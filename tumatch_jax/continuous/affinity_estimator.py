@@ -9,6 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
 from ..results.continuous_affinity import Affinity, parameter_places
@@ -18,7 +19,8 @@ from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
 from . import attributes
 from .attributes import Side
-from .newton import fit_matches, solve_positive
+from .jackknife import REFIT_TOLERANCE, heavy_tails, jackknifed
+from .newton import fit_matches, match_moments, solve_positive
 from .records import check_complete, weight_notes
 from .surplus import Terms
 from .transport import Margins
@@ -86,14 +88,35 @@ def affinity(
     terms = _terms(left, right, masses, places)
     with jax.enable_x64(True), progress_bar("Estimating affinities", progress) as bar:
         response = fit_matches(terms, names, bar)
+        estimate, units = response.coefficients, left.scales[rows] * right.scales[columns]
         influence = solve_positive(response.information, response.scores.T).T
+        # The standardised matrix also moves with the estimated variances.
+        x_spread, y_spread = (side.values**2 - masses @ side.values**2 for side in (left, right))
+        rescaling = estimate * (x_spread[:, rows] + y_spread[:, columns]) / 2
 
-    estimate = response.coefficients
-    # The standardised matrix also moves with the estimated variances.
-    x_spread, y_spread = (side.values**2 - masses @ side.values**2 for side in (left, right))
-    rescaling = estimate * (x_spread[:, rows] + y_spread[:, columns]) / 2
-    standardized_covariance = _covariance(influence + rescaling, weights)
-    units = left.scales[rows] * right.scales[columns]
+        def both(scaled: np.ndarray, raw: np.ndarray) -> np.ndarray:
+            """Figures for the matrix as it was asked for, and then in the other units."""
+            return np.hstack([scaled, raw / units] if standardize else [raw / units, scaled])
+
+        def change(kept: np.ndarray) -> np.ndarray:
+            kept = np.resize(kept, len(masses))
+            rest = match_moments(response.among(kept, slack=0.1), names, bar, REFIT_TOLERANCE)
+            x_scales, y_scales = (
+                attributes.deviations(side.values[kept], rest.terms.weights)
+                for side in (left, right)
+            )
+            scaled = rest.coefficients * x_scales[rows] * y_scales[columns]
+            return both(estimate - scaled, estimate - rest.coefficients)
+
+        # A couple that was entered in both orders counts once, with the mean of its influences.
+        influence = both(influence + rescaling, influence).reshape(-1, couples, 2 * len(names))
+        tails = _tails(left, right, xs.index)
+        moves, remarks = jackknifed(
+            weights[:, None] * influence.mean(axis=0), weights, change, tails, names
+        )
+
+    covariance, other = (part.T @ part for part in np.hsplit(moves, 2))
+    notes += remarks
     if couples < 5 * len(names):
         notes.append(
             f"{couples:,} couples are few for {len(names):,} affinities: the estimates are biased "
@@ -102,14 +125,12 @@ def affinity(
     return Affinity(
         params=estimate if standardize else estimate / units,
         names=names,
-        covariance=(
-            standardized_covariance if standardize else _covariance(influence / units, weights)
-        ),
+        covariance=covariance,
         x_names=tuple(left.names),
         y_names=tuple(right.names),
         symmetric=bool(symmetric),
         standardized=estimate,
-        standardized_covariance=standardized_covariance,
+        standardized_covariance=covariance if standardize else other,
         effective_size=float(1 / (weights @ weights)),
         sample_size=couples,
         statistics={"log_likelihood": couples * (response.log_density - 2 * np.log(couples))},
@@ -124,7 +145,8 @@ def _terms(left: Side, right: Side, masses: np.ndarray, places: np.ndarray) -> T
     return Terms.of(left.values, right.values, masses, pairs, loadings)
 
 
-def _covariance(influence: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """A couple that was entered in both orders counts once, with the mean of its influences."""
-    moves = weights[:, None] * influence.reshape(-1, len(weights), influence.shape[1]).mean(axis=0)
-    return moves.T @ moves
+def _tails(left: Side, right: Side, labels: pd.Index) -> pd.DataFrame:
+    """A row per couple. Entered in both orders, it is in a tail if either partner is."""
+    values = pd.DataFrame(np.hstack([left.values, right.values]))
+    tails = heavy_tails(values.set_axis([*left.names, *right.names], axis=1))
+    return tails[: len(labels)].set_axis(labels)

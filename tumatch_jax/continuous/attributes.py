@@ -94,8 +94,12 @@ def _dummies(column: pd.Series, name: str) -> tuple[pd.DataFrame, str]:
     return dummies.iloc[:, 1:], str(levels[0])
 
 
-def standardized(frame: pd.DataFrame, weights: np.ndarray, name: str) -> Side:
+def deviations(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Variances take the factor 1 / (1 - Σw²), which is ddof=1 under equal weights."""
+    return np.sqrt(weights @ (values - weights @ values) ** 2 / (1 - weights @ weights))
+
+
+def standardized(frame: pd.DataFrame, weights: np.ndarray, name: str) -> Side:
     if frame.shape[1] == 0:
         raise InputError(f"{name} has no attribute beside the weight; give it at least one")
     if constant := [label for label, column in frame.items() if column.nunique() < 2]:
@@ -114,7 +118,7 @@ def standardized(frame: pd.DataFrame, weights: np.ndarray, name: str) -> Side:
         names += list(part.columns)
     values = np.hstack(parts)
     values -= weights @ values
-    scales = np.sqrt(weights @ values**2 / (1 - weights @ weights))
+    scales = deviations(values, weights)
     values /= scales
     if collinear := [names[int(k)] for k in np.flatnonzero(records.redundant(values))]:
         raise IdentificationError(

@@ -10,7 +10,7 @@ from ..support.errors import SolveError
 from .separation import refuse_perfect_sorting
 from .surplus import Response, Terms
 
-_TOLERANCE = 1e-8  # on a step's change to the surplus, in standard deviations over all pairs
+TOLERANCE = 1e-8  # on a step's change to the surplus, in standard deviations over all pairs
 _MOST_STEPS = 100
 _USUAL_STEPS = 8
 _ROUNDING = 1e-10
@@ -26,7 +26,7 @@ class Point(NamedTuple):
 
 
 def climb(
-    evaluate: Callable[[np.ndarray, Response], Point], point: Point, bar: Any
+    evaluate: Callable[[np.ndarray, Response], Point], point: Point, bar: Any, tolerance: float
 ) -> Iterator[Point]:
     """Yield ever higher points. The last is the maximum."""
     spread = point.response.terms.spread
@@ -38,7 +38,7 @@ def climb(
         bar.update()
         here = point.response.coefficients
         reach = 1 + np.sqrt(here @ spread @ here)
-        if size < _TOLERANCE * reach:
+        if size < tolerance * reach:
             return
         step *= min(1, reach / size)
         for halvings in range(30):
@@ -56,6 +56,13 @@ def climb(
 
 def fit_matches(terms: Terms, names: Sequence[str], bar: Any) -> Response:
     """The response at the coefficients under which the terms' means are the observed ones."""
+    best = match_moments(Response(terms, np.zeros(len(names))), names, bar, TOLERANCE)
+    return Response(terms, best.coefficients, best)
+
+
+def match_moments(start: Response, names: Sequence[str], bar: Any, tolerance: float) -> Response:
+    """The search of `fit_matches`, from any start. The response it ends on is rough."""
+    terms = start.terms
 
     def rate(response: Response) -> Point:
         def step() -> np.ndarray:
@@ -67,11 +74,11 @@ def fit_matches(terms: Terms, names: Sequence[str], bar: Any) -> Response:
         # Errors below the step's length, squared, are below those of Newton's method itself.
         step = coefficients - near.coefficients
         slack = min(_MOST_SLACK, np.sqrt(step @ near.information @ step))
-        return rate(Response(terms, coefficients, near, max(1e-3, slack / 10), slack))
+        return rate(Response(terms, coefficients, near, slack))
 
     steps = 0
     try:
-        for point in climb(evaluate, rate(Response(terms, np.zeros(len(names)))), bar):
+        for point in climb(evaluate, rate(start), bar, tolerance):
             best, steps = point.response, steps + 1
             if steps == _USUAL_STEPS:
                 refuse_perfect_sorting(terms, names)
@@ -79,7 +86,7 @@ def fit_matches(terms: Terms, names: Sequence[str], bar: Any) -> Response:
         if steps < _USUAL_STEPS:
             refuse_perfect_sorting(terms, names)
         raise
-    return Response(terms, best.coefficients, best)
+    return best
 
 
 def solve_positive(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:

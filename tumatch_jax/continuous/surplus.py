@@ -95,28 +95,41 @@ class Response:
     """The matching at some coefficients, with its derivatives, which are computed on demand.
 
     Args:
-        near: the response at nearby coefficients, to start from.
-        accuracy: of the derivatives. The information's error is of the order of its square.
-        slack: by how much the plan's columns may miss their sums, relatively. The errors of
-            `log_density` and of the mean score are of the order of its square.
+        near: the response at nearby coefficients, to start from; or a guess of the potentials b.
+        slack: for a rough response, by how much the plan's columns may miss their sums,
+            relatively. The errors of `log_density` and of the mean score are of the order of its
+            square. The derivatives are then rough too.
     """
 
     def __init__(
         self,
         terms: Terms,
         coefficients: np.ndarray,
-        near: "Response | None" = None,
-        accuracy: float = 1e-10,
+        near: "Response | np.ndarray | None" = None,
         slack: float = 0.0,
     ) -> None:
-        self.terms, self.coefficients, self._accuracy = terms, coefficients, accuracy
+        self.terms, self.coefficients = terms, coefficients
+        # Of the derivatives. The information's error is of the order of its square.
+        self._accuracy = max(slack / 10, 1e-3) if slack else 1e-10
         b, self._start = np.zeros_like(terms.masses.y), None
-        if near is not None:
+        if isinstance(near, np.ndarray):
+            b = near
+        elif near is not None:
             self._start = near.slopes.y
             b = near.plan.b + self._start @ (coefficients - near.coefficients)
         self.plan: Plan = balanced(terms.factors(coefficients), terms.masses, b, slack)
         # The mean over matches of log(π_ij / p_i q_j).
         self.log_density = float(terms.weights @ terms.observed @ coefficients - self.plan.value)
+
+    def among(self, kept: np.ndarray, slack: float = 0.0) -> "Response":
+        """The response at these coefficients of the matches in a mask. Features keep their centre,
+        so that the coefficients keep their meaning."""
+        whole, weights = self.terms, self.terms.weights[kept]
+        x, y = (side[kept] for side in whole.by_match(whole.features))
+        terms = Terms.of(x, y, weights / weights.sum(), whole.pairs, whole.loadings)
+        b = np.empty(len(terms.features.y))
+        b[terms.types.y] = self.plan.b[whole.types.y[kept]]
+        return Response(terms, self.coefficients, b, slack)
 
     def _term_sums(self, tilt: Margins) -> Margins:
         """Row and column sums of π_ij tilt.x_i tilt.y_j φ_ij."""

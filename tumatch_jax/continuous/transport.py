@@ -26,6 +26,7 @@ _KEPT_BYTES = 2**27  # a plan up to this size is kept; a larger one is recompute
 _TOLERANCE = 1e-10  # on the log of a column's sum
 _ROUNDING = 1e-13
 _SPARE = 1e-10  # the squared length left of a unit direction that others already span
+_RIDGE = 1e-11  # far enough above rounding that directions stay conjugate
 _MOST_STEPS = 500
 _MOST_PRODUCTS = 5000
 _LONGEST_STEP = 20.0
@@ -152,7 +153,7 @@ class Plan:
         for choices, row_masses in zip(self._blocks(), self._row_masses, strict=True):
             sums = _there_and_back(sums, choices, row_masses, padded)
         # The ridge bounds the answer when groups of people all but never match with the rest.
-        return (1 + _ROUNDING) * self._columns[:, None] * values - self._trimmed(sums)
+        return (1 + _RIDGE) * self._columns[:, None] * values - self._trimmed(sums)
 
     def _size(self, sums: np.ndarray) -> np.ndarray:
         return np.sqrt((1 / self.masses.y) @ sums**2)
@@ -168,12 +169,15 @@ class Plan:
         solution = np.zeros_like(target) if start is None else start.copy()
         residual = target.copy() if start is None else target - self._hessian_times(start)
         directions = images = np.zeros_like(target)
+        root = np.sqrt(self._diagonal)[:, None]
         for _ in range(_MOST_PRODUCTS):
             residual -= np.outer(self.masses.y, residual.sum(axis=0))  # S is blind to constants
             if not (self._size(residual) > allowed).any():
                 return solution - self.masses.y @ solution
             scaled = residual / self._diagonal[:, None]
             directions = scaled - directions @ (images.T @ scaled)
+            # They grow nearly parallel, and inner products would lose what tells them apart.
+            directions = np.linalg.qr(root * directions).Q / root
             directions -= self.masses.y @ directions
             images = self._hessian_times(directions)
             mixing = _orthonormalising(directions.T @ images)

@@ -67,6 +67,8 @@ class WageEquation:
         self.free = np.concatenate([np.ones(len(model.sorting), bool), self.linear > lowest])
         self.residuals = target - self.regressors @ self.linear
         self.variance = float(self.weights @ self.residuals**2)
+        # The part of that variance which negative scales would explain.
+        self.forgone = float(np.sum((basis.T @ (root * self.residuals)) ** 2))
         self.value = response.log_density - np.log(max(self.variance, np.finfo(float).tiny)) / 2
 
     @functools.cached_property
@@ -151,11 +153,24 @@ class WageEquation:
         wage -= residuals**2 / self.variance * self._wage_gradient
         return self.model.centred(wage + self._by_parameter(self.response.scores))
 
-    def estimates(self) -> tuple[np.ndarray, np.ndarray]:
-        """β, σ1 and σ2, and each record's influence on them. A scale at zero is held there."""
+    @property
+    def estimates(self) -> np.ndarray:
+        """β, σ1 and σ2."""
+        scales, shared = self.linear[:2], self.model.inverse @ self.response.coefficients
+        beta = scales.sum() * shared + self.model.null_space @ self.linear[2:]
+        return np.where(self.held, 0.0, np.concatenate([beta, scales]))
+
+    @property
+    def held(self) -> np.ndarray:
+        """Which estimates a bound fixes: a scale at zero and, if both are, terms that only sort."""
+        at_zero = self.linear[:2] == 0
+        only_sorts = np.linalg.norm(self.model.null_space, axis=1) < 1e-8
+        return np.concatenate([only_sorts & at_zero.all(), at_zero])
+
+    def influence(self) -> np.ndarray:
+        """Each record's influence on the estimates. A scale at zero is held there."""
         model, count = self.model, len(self.model.sorting)
         scales, shared = self.linear[:2], model.inverse @ self.response.coefficients
-        beta = scales.sum() * shared + model.null_space @ self.linear[2:]
         slopes = np.vstack(
             [
                 np.column_stack([scales.sum() * model.inverse, shared, shared, model.null_space]),
@@ -163,4 +178,4 @@ class WageEquation:
             ]
         )
         moves = solve_positive(self._information(exact=True), self._record_scores().T[self.free])
-        return np.concatenate([beta, scales]), (slopes[:, self.free] @ moves).T
+        return (slopes[:, self.free] @ moves).T

@@ -16,7 +16,8 @@ from ..support import inputs
 from ..support.errors import IdentificationError, InputError
 from ..support.progress import progress_bar
 from ..support.threads import one_blas_thread
-from .newton import Point, climb, fit_matches
+from .jackknife import REFIT_TOLERANCE, heavy_tails, jackknifed
+from .newton import TOLERANCE, Point, climb, fit_matches
 from .records import (
     as_frame,
     check_complete,
@@ -27,8 +28,10 @@ from .records import (
 )
 from .surplus import Response
 from .wage_equation import WageEquation, WageModel
-from .wage_formulas import evaluated, formula_parts, record_cells
+from .wage_formulas import Column, evaluated, formula_parts, record_cells
 from .wage_terms import specify
+
+_CONTRADICTED = 9.2  # a score test of both scales, at 1%
 
 
 @one_blas_thread
@@ -82,13 +85,22 @@ def wages(
     with jax.enable_x64(True), progress_bar("Estimating from matches and wages", progress) as bar:
         start = fit_matches(model.terms, sorting_names, bar)
         _check_scales(model, start)
-        best = _maximum(model, paid, start, bar)
-        notes += remarks + _scale_notes(best.linear[:2])
-        estimates, influence = best.estimates()
+        best = _maximum(model, paid, start, bar, TOLERANCE)
+        notes += remarks + _scale_notes(best)
+
+        def change(kept: np.ndarray) -> np.ndarray:
+            near = best.response.among(kept)
+            rest = WageModel(near.terms, model.sorting, model.direct[kept])
+            moved = _maximum(rest, paid[kept], near, bar, REFIT_TOLERANCE).estimates
+            return np.where(best.held, 0, best.estimates - moved)
+
+        tails = _tails(frame, [*parts[0], *parts[1]], pd.Series(best.residuals, name=wage))
+        moves = np.where(best.held, 0, weights[:, None] * best.influence())
+        moves, remarks = jackknifed(moves, weights, change, tails, [*names, *SCALES])
+        notes += remarks
 
     units = np.concatenate([sizes, np.ones(2)])
-    moves = weights[:, None] * influence / units
-    moves[:, len(sizes) + np.flatnonzero(best.linear[:2] == 0)] = np.nan
+    moves = np.where(best.held, np.nan, moves / units)
     count = len(paid)
     statistics = {
         "log_likelihood": count * (best.value - 2 * np.log(count) - np.log(2 * np.pi) / 2 - 0.5),
@@ -96,7 +108,7 @@ def wages(
         "residual_variance": best.variance,
     }
     return WageFit(
-        params=estimates / units,
+        params=best.estimates / units,
         names=(*names, *SCALES),
         covariance=moves.T @ moves,
         wages=pd.Series(paid, frame.index, name=wage),
@@ -146,7 +158,9 @@ def _check_scales(model: WageModel, start: Response) -> None:
         )
 
 
-def _maximum(model: WageModel, paid: np.ndarray, start: Response, bar: Any) -> WageEquation:
+def _maximum(
+    model: WageModel, paid: np.ndarray, start: Response, bar: Any, tolerance: float
+) -> WageEquation:
     """Climb from the estimate that the matches give alone, which is already consistent."""
 
     def point(response: Response) -> Point:
@@ -158,12 +172,34 @@ def _maximum(model: WageModel, paid: np.ndarray, start: Response, bar: Any) -> W
             )
         return Point(response, equation.value, equation.step)
 
-    path = climb(lambda theta, near: point(Response(model.terms, theta, near)), point(start), bar)
+    def evaluate(theta: np.ndarray, near: Response) -> Point:
+        return point(Response(model.terms, theta, near))
+
+    path = climb(evaluate, point(start), bar, tolerance)
     return WageEquation(model, paid, deque(path, 1)[0].response)
 
 
-def _scale_notes(scales: np.ndarray) -> list[str]:
+def _tails(frame: pd.DataFrame, columns: Sequence[Column], residuals: pd.Series) -> pd.DataFrame:
+    """The heavy tails of the wage's residual, and those of attributes that reach the terms.
+
+    log(income) tames its attribute's tail, and the square of a normal attribute is no fault.
+    """
+    parts = np.hstack([side for column in columns for side in column.parts])
+    reached = heavy_tails(pd.DataFrame(parts)).any(axis=1).to_numpy()
+    own = heavy_tails(frame.reset_index(drop=True)).mul(reached, axis=0)
+    return pd.concat([own, heavy_tails(residuals.to_frame())], axis=1).set_axis(frame.index)
+
+
+def _scale_notes(best: WageEquation) -> list[str]:
+    scales = best.linear[:2]
     if not scales.any():
+        # Wages that only say nothing about the scales still price the other terms.
+        if best.forgone / best.variance / (best.weights @ best.weights) < _CONTRADICTED:
+            return [
+                "Both scales are at their bound of zero: wages show no trace of the sorting, so "
+                "they give the surplus no unit. Terms that only sort are then zero, with no "
+                "standard error, and the rest is a regression of wages. affinity measures sorting."
+            ]
         raise IdentificationError(
             "both scales are estimated at zero: wages do not rise where the sorting says they "
             "should, so they give the surplus no unit. Check which columns are x and which y, add "

@@ -104,8 +104,8 @@ def _identified(
     notes = []
     if len(absorbed):
         notes.append(
-            "Each worker's own effect absorbs amenities of the worker alone, and each job's absorbs "
-            "productivity of the job alone. "
+            "Each worker's own effect absorbs amenities of the worker alone, and each job's "
+            "absorbs productivity of the job alone. "
             f"Left out, and so set to zero: {listed([names[k] for k in absorbed])}."
         )
     if spare:
