@@ -113,7 +113,7 @@ def main() -> None:
         return tm.sweep(trial, grid, count, workers=options.workers, store=store)
 
     if options.tails:
-        table = heavy_summary(run("continuous_tails", 200, heavy_trial, case=[*HEAVY_CASES]))
+        table = heavy_summary(run("continuous_tails", 100, heavy_trial, case=[*HEAVY_CASES]))
         return common.write(options.output, "continuous_tails", table)
 
     cases = ["3 attributes", "wages"] if options.quick else CASES

@@ -59,7 +59,7 @@ def one_affinity(x, y, weights, standardize=True, symmetric=False):
         return np.sum(plan(value * surplus, weights) * surplus) - weights @ np.diag(surplus)
 
     variances = np.diag(np.cov(x, y, aweights=weights))
-    return optimize.brentq(excess, -0.2, 0.9, xtol=1e-7) * variances.prod() ** (standardize / 2)
+    return optimize.newton(excess, 0, x1=0.01, tol=1e-7) * variances.prod() ** (standardize / 2)
 
 
 def deletion_errors(estimate, weights):

@@ -35,16 +35,15 @@ def test_sorting_like_a_surveys_takes_few_passes_over_the_pairs(monkeypatch):
     other = np.where(np.arange(size) % 8 == 0, random.choice(3, size), group)
     y = np.hstack([x * [1.95, 0.8, 0.2] + noise, np.eye(3)[other, 1:]])
     passes = []
-    for name in ("__init__", "_hessian_times"):
+    for method in (transport.Plan.__init__, transport.Plan._hessian_times):
 
-        def counted(*arguments, method=getattr(transport.Plan, name)):
+        def counted(*arguments, method=method):
             passes.append(method)
             return method(*arguments)
 
-        monkeypatch.setattr(transport.Plan, name, counted)
+        monkeypatch.setattr(transport.Plan, method.__name__, counted)
     affinity(np.hstack([x, np.eye(3)[group, 1:]]), y)
-    print("PASSES", len(passes))
-    assert len(passes) < 130  # exact trial steps and separate columns take twice as many
+    assert len(passes) < 100  # exact trial steps and separate columns take several times as many
 
 
 @pytest.mark.slow

@@ -94,7 +94,7 @@ def _carried(shares: np.ndarray, tails: pd.DataFrame, names: Sequence[str]) -> l
     columns = rows.columns[rows.any().to_numpy()].unique()
     return [
         f"A few records carry {listed(carried, 4)}: over half of the variance comes from the rows "
-        f"labelled {listed(rows.index)}, far out in {listed(columns, 4)}. The standard errors allow "
-        "for that, but intervals may still cover too seldom. Check those records, or use logs or "
-        "ranks."
+        f"labelled {listed(rows.index)}, far out in {listed(columns, 4)}. The standard errors "
+        "allow for that, but intervals may still cover too seldom. Check those records, or use "
+        "logs or ranks."
     ]

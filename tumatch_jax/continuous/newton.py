@@ -71,9 +71,9 @@ def match_moments(start: Response, names: Sequence[str], bar: Any, tolerance: fl
         return Point(response, response.log_density, step)
 
     def evaluate(coefficients: np.ndarray, near: Response) -> Point:
-        # Errors below the step's length, squared, are below those of Newton's method itself.
+        # A plan that misses by the step's length errs by its square, as Newton's method does.
         step = coefficients - near.coefficients
-        slack = min(_MOST_SLACK, np.sqrt(step @ near.information @ step))
+        slack = min(_MOST_SLACK, np.sqrt(abs(step @ near.information @ step)))
         return rate(Response(terms, coefficients, near, slack))
 
     steps = 0
