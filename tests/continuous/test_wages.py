@@ -82,7 +82,8 @@ def test_a_term_is_right_at_the_pairs_that_did_not_form(formula, expected):
 @pytest.mark.parametrize(
     "amenities, productivity, names",
     [
-        ("risk + skill", "skill * risk", ["amenity: skill", "productivity: risk"]),
+        ("skill", "risk", []),
+        ("risk", "skill * risk + I(skill + risk)", ["productivity: I(skill + risk)"]),
         ("risk + I(2 * risk + 1)", PRODUCTIVITY, ["amenity: I(2 * risk + 1)"]),
         ("risk", "I(risk * skill) + skill:risk", ["productivity: skill:risk"]),
         ("risk + I(0 * risk)", PRODUCTIVITY, ["amenity: I(0 * risk)"]),
@@ -96,11 +97,48 @@ def test_what_the_data_cannot_identify_is_named(amenities, productivity, names):
     assert raised.value.columns == names
 
 
+@pytest.mark.parametrize(
+    "written, meant, absorbed",
+    [
+        (("risk", "skill * risk"), ("risk", PRODUCTIVITY), "'productivity: risk'"),
+        (("skill * risk", PRODUCTIVITY), (AMENITIES, PRODUCTIVITY), "'amenity: skill'"),
+        (
+            ("skill * risk + sex + log(years)", "skill * risk + sector"),
+            (AMENITIES, PRODUCTIVITY),
+            "'amenity: skill', 'amenity: sex[T.m]', 'amenity: log(years)', 'productivity: risk', "
+            "'productivity: sector[T.shop]'",
+        ),
+        (
+            ("risk + sex:skill", "skill * risk * sector"),
+            ("risk", "skill + skill:risk + (skill + skill:risk):I(sector == 'shop')"),
+            "'productivity: risk:sector[T.shop]'",
+        ),
+    ],
+)
+def test_main_effects_that_move_nothing_are_absorbed(written, meant, absorbed):
+    records = RECORDS.assign(sector=["mine", "mine", "shop"] * 40)
+    fit, same = fitted(records, *written), fitted(records, *meant)
+    np.testing.assert_allclose(fit.to_frame(), same.to_frame(), rtol=1e-5, atol=1e-8)
+    assert fit.notes[0].endswith(f"{absorbed}.") and fit.notes[1:] == same.notes
+
+
 def test_a_spare_dummy_becomes_its_terms_reference():
     fit = fitted(productivity="skill + skill:risk + sex:risk")
     same = fitted(productivity="skill + skill:risk + I(sex == 'm'):risk")
     np.testing.assert_allclose(fit.params, same.params, rtol=1e-6)
     assert "productivity: sex[f]:risk" in fit.notes[0]
+
+
+def test_wages_with_no_trace_of_the_sorting_give_a_regression_and_a_note():
+    skill, noise, error = np.random.default_rng(0).normal(size=(3, 300))
+    job, pay = np.where(skill + noise > 0, "desk", "field"), 0.3 * skill + error
+    fit = wages({"skill": skill, "job": job, "pay": pay}, "skill", "job", "pay", "job", "skill*job")
+    design = np.column_stack([-1.0 * (job == "field"), skill, np.ones(300)])
+    projection = np.linalg.pinv(design)
+    whites = np.sqrt(projection**2 @ (pay - design @ projection @ pay) ** 2)
+    np.testing.assert_allclose(fit.params, [*(projection @ pay)[:2], 0, 0, 0], rtol=1e-7)
+    np.testing.assert_allclose(fit.std_errors, [*whites[:2], np.nan, np.nan, np.nan], rtol=1e-6)
+    assert "'productivity: job[T.field]'" in fit.notes[0] and "Both scales" in fit.notes[1]
 
 
 def test_a_scale_is_never_negative():
