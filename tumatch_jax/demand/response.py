@@ -72,11 +72,18 @@ class Response:
     Args:
         a, b: (X, Y, Y) and (Y, X, X) each side's relative derivatives of demand, by own type.
         weights: (X, Y) what the rows were divided by; the couples by default.
+        tolerance: of the linear solves in a large table.
     """
 
     def __init__(
-        self, matching: Matching, a: np.ndarray, b: np.ndarray, weights: np.ndarray | None = None
+        self,
+        matching: Matching,
+        a: np.ndarray,
+        b: np.ndarray,
+        weights: np.ndarray | None = None,
+        tolerance: float = 1e-10,
     ) -> None:
+        self._tolerance = tolerance
         self.matching, self.shape = matching, matching.couples.shape
         x, y = (Blocks(np.ascontiguousarray(side)) for side in (a, b))
         couples = matching.couples
@@ -99,10 +106,11 @@ class Response:
         """(cells, M) δU for changes δΦ, shifts, or both."""
         if shifts is not None:
             push = 0 if change is None else self._system.by_column(change)
-            return self._system.solve(push + shifts.y - shifts.x)
+            return self._system.solve(push + shifts.y - shifts.x, self._tolerance)
         # A basis comes twice in a row: as a change in surplus, then as moments.
         if change is not None and change is not self._latest[0]:
-            self._latest = change, self._system.solve(self._system.by_column(change))
+            push = self._system.by_column(change)
+            self._latest = change, self._system.solve(push, self._tolerance)
         return self._latest[1]
 
     def propagate(
@@ -156,6 +164,11 @@ class Response:
     def by_surplus(self, passed: "PassThrough") -> np.ndarray:
         """(cells, M) the slopes of those moments in each cell's surplus."""
         return self.weights * self._system.by_row(passed.x.reshape(len(self.weights), -1))
+
+    def by_shifts(self, passed: "PassThrough", shifts: Shifts) -> np.ndarray:
+        """(shifts, M) their slopes along shifts in demand."""
+        x, y = (self.weights * side.reshape(len(self.weights), -1) for side in passed[:2])
+        return shifts.x.T @ x + shifts.y.T @ y
 
 
 class PassThrough(NamedTuple):

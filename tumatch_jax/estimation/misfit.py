@@ -22,9 +22,11 @@ from .noise import toll_of
 from .sample import Fitted
 from .uncertainty import Errors, errors_through, inverse, kept_inverse, moment_slopes, sandwich
 
-# Steps, in units of the shocks and of a search's longest step. The first is so short that predicted
-# transfers clear the market. Slopes at random points have fewer digits, and need the second.
-_STEPS, _ROUGH_STEPS = (1e-6, 1e-4), (1e-3, 3e-3)
+# Steps for coefficients, in units of the shocks, and for shock parameters, in a search's longest.
+# They are so short that predicted transfers clear the market. Slopes at random points have fewer
+# digits, and need longer ones.
+_STEPS, _ROUGH_STEPS = (1e-6, 1e-4), (3e-5, 3e-4)
+_SLIGHT = 0.03  # the relative misfit of couples, beyond sampling, that hardly bends the coefficients
 
 # From a market at nearby parameters to the slopes of Ψ in its (X·Y + X + Y,) counts.
 Potential = Callable[[Fitted], np.ndarray]
@@ -42,11 +44,11 @@ class _Gradient(NamedTuple):
     def of(cls, market: Fitted, slopes: np.ndarray, with_shocks: bool) -> "_Gradient":
         weights, x, y = market.by_couple(slopes)
         passed = market.pass_through(weights[:, None], is_heavy=True)
+        state = market.state
+        parameters = state.response.by_surplus(passed)[:, 0] @ market.sample.basis
         if with_shocks:
-            parameters = weights @ market.jacobian
-        else:
-            parameters = market.state.response.by_surplus(passed)[:, 0] @ market.sample.basis
-        noise = -passed.errors(market.state.noise)[:, 0]
+            parameters = np.append(parameters, state.response.by_shifts(passed, state.shock_slopes))
+        noise = -passed.errors(state.noise)[:, 0]
         return cls(parameters, x + passed.x_mean[:, 0], y + passed.y_mean[:, 0], noise)
 
 
@@ -99,7 +101,7 @@ def _sandwich(
         return sandwich(model, point, moments, kept)
     turn = axes if is_gradient else np.eye(model.count)
     steps = _steps(model, point, kept)
-    steps[:size] *= is_gradient
+    steps[:size] *= is_gradient and not (point.is_noisy and _fits_closely(point))
     moves = axes * steps
     parts = [
         _bent(market, weights @ turn[np.ix_(*[market.sample.places] * 2)], point.theta, moves, psi)
@@ -150,6 +152,16 @@ def _bent(
         if is_valley:
             found.toll[j] = (toll_of(there) - toll_of(market)) / step
     return found
+
+
+def _fits_closely(point: Point) -> bool:
+    """If so, the coefficients' steps are not worth their cost at random points."""
+    excess = couples = 0.0
+    for market in point.markets:
+        counts, units = market.counts, market.sample.sampling.units
+        excess += ((market.household_residuals**2 - units * counts) / (counts + units)).sum()
+        couples += market.sample.data.couples.sum()
+    return excess < _SLIGHT**2 * couples
 
 
 def _steps(model: Model, point: Point, kept: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ from .model import Model, Peaks
 
 _MOST_STEPS, _MOST_INNER_STEPS = 150, 15
 _TOLERANCE = 1e-7  # of the score, in standard deviations of one household's
-_WITHIN_NOISE = 0.003  # standard errors, where shares are integrated at random points
+_WITHIN_NOISE = 0.05  # standard errors, where shares are integrated at random points
 _GOOD_ENOUGH = 0.1  # standard errors, when no step improves the objective any further
 _REMEMBERED = 6
 

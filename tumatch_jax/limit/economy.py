@@ -25,6 +25,7 @@ from .side import INDEPENDENT, ON_THE_HOST, Choices, SideDemand
 _NOISY = 0.1  # the share of the variance under which integration is kept by default
 _NOISY_LIKELIHOOD = 0.25  # the same for the log-likelihood's error, in a table of few types
 _FEW_TYPES = 32
+_SLACK = 3e-8  # in log demand: far under the noise of random points, and it saves a search's steps
 _REACH = -14  # the log share below which random points may miss the people who choose an option
 _LOPSIDED = 0.3  # they do if one replicate holds this much more than its part of the share
 _GROUPS = 8  # of a side's types, whose noise is measured together once they are over 32
@@ -146,6 +147,8 @@ class LargeEconomy(Economy):
         transfers = None if start is None else start.transfers
         if isinstance(start, LargeState):
             transfers = start.predicted_transfers(market.surplus, values)
+            if start.noise.directions:
+                market = dataclasses.replace(market, slack=_SLACK)
         point = clear(market, sides, transfers, self.tick, self.on_device, with_error)
         return LargeState(self, market, sides, point, values)
 
@@ -221,7 +224,9 @@ class LargeState(State):
     @cached_property
     def response(self) -> Response:
         pairs = zip(self.sides, self.point.utilities, strict=True)
-        return Response(self.matching, *(side.slopes(table)[:, 1:, 1:] for side, table in pairs))
+        x, y = (side.slopes(table)[:, 1:, 1:] for side, table in pairs)
+        # Slopes at random points have seven digits.
+        return Response(self.matching, x, y, None, 1e-7 if self.noise.directions else 1e-10)
 
     @cached_property
     def shock_slopes(self) -> Shifts:

@@ -37,6 +37,7 @@ class Market:
     scale: Any  # () about the standard deviation of a shock
     finest: Any  # () the same for the type with the smallest
     singles: bool = dataclasses.field(metadata={"static": True})
+    slack: Any = 0.0  # () an excess in log demand that will do, beyond rounding
 
     @classmethod
     def of(cls, surplus: Any, n: Any, m: Any, scales: tuple[Any, Any], singles: bool) -> "Market":
@@ -122,7 +123,8 @@ def advance(market: Market, search: Search, x: Demand, y: Demand) -> Search:
         transfers, zero = search.transfers + search.heat * search.step, xp.zeros(excess.shape)
         reach = xp.maximum(search.reach, xp.where(surprise <= 0.25, 3, 1) * length)
         terms = xp.abs(log_couples) + xp.abs(market.surplus) / market.finest
-        is_met = (xp.abs(excess) <= _TOLERANCE * (1 + xp.where(market.open, terms, 0))).all()
+        rounding = _TOLERANCE * (1 + xp.where(market.open, terms, 0))
+        is_met = (xp.abs(excess) <= rounding + market.slack).all()
         is_cold = search.heat <= 1
         here = search._replace(transfers=transfers, excess=excess, step=zero, relief=zero)
 
