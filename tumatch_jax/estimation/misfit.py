@@ -26,7 +26,10 @@ from .uncertainty import Errors, errors_through, inverse, kept_inverse, moment_s
 # They are so short that predicted transfers clear the market. Slopes at random points have fewer
 # digits, and need longer ones.
 _STEPS, _ROUGH_STEPS = (1e-6, 1e-4), (3e-5, 3e-4)
-_SLIGHT = 0.03  # the relative misfit of couples, beyond sampling, that hardly bends the coefficients
+_SLIGHT = (
+    0.03  # the relative misfit of couples, beyond sampling, that hardly bends the coefficients
+)
+_FEW = 10  # coefficients, whose steps cost little beside the search
 
 # From a market at nearby parameters to the slopes of Ψ in its (X·Y + X + Y,) counts.
 Potential = Callable[[Fitted], np.ndarray]
@@ -101,7 +104,8 @@ def _sandwich(
         return sandwich(model, point, moments, kept)
     turn = axes if is_gradient else np.eye(model.count)
     steps = _steps(model, point, kept)
-    steps[:size] *= is_gradient and not (point.is_noisy and _fits_closely(point))
+    is_costly = point.is_noisy or size > _FEW
+    steps[:size] *= is_gradient and not (is_costly and _fits_closely(point))
     moves = axes * steps
     parts = [
         _bent(market, weights @ turn[np.ix_(*[market.sample.places] * 2)], point.theta, moves, psi)
@@ -155,7 +159,7 @@ def _bent(
 
 
 def _fits_closely(point: Point) -> bool:
-    """If so, the coefficients' steps are not worth their cost at random points."""
+    """If so, the coefficients' steps would change the errors by about a percent at most."""
     excess = couples = 0.0
     for market in point.markets:
         counts, units = market.counts, market.sample.sampling.units

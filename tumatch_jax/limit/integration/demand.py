@@ -27,6 +27,12 @@ _padded = jax.jit(Integral.padded)
 _demand_on_device = jax.jit(lambda chunks, utilities: demand_of(joined(chunks), utilities))
 
 
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return ThreadPoolExecutor(min(cores or 1, _THREADS))
+
+
 def integrated_demand(
     shocks: Shocks,
     own: pd.Index,
@@ -84,9 +90,7 @@ class IntegratedDemand(SideDemand):
 
         if len(firsts) == 1 or jax.default_backend() != "cpu":
             return list(map(waited_for, firsts))
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with ThreadPoolExecutor(min(cores or 1, _THREADS)) as pool:
-            return list(pool.map(waited_for, firsts))
+        return list(_threads().map(waited_for, firsts))
 
     def _fetched(self, utilities: np.ndarray, with_slopes: bool) -> Answer:
         latest, utilities = self._latest, np.array(utilities, float)

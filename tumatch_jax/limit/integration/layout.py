@@ -10,7 +10,7 @@ import jax
 
 # A little over round numbers of types, since staying single is an option too.
 _SIZES = (4, 6, 8, 12, 16, 20, 26, 32, 42, 52, 64)
-_STRIDE = 16  # beyond those; and throughout where a kernel is so quick that padding costs nothing
+_STRIDE = 16  # beyond those; and the least size where a kernel is so quick that padding is free
 _ENTRIES_PER_CALL = 2**26  # about a second of a CPU core, which is how long Ctrl-C may wait
 _ENTRIES_AT_ONCE = 2**26  # in an accelerator's largest working array
 
@@ -24,7 +24,7 @@ class Layout(NamedTuple):
 
 
 def padded(size: int, is_quick: bool = False) -> int:
-    if is_quick or size > _SIZES[-1]:
+    if (is_quick and size <= _STRIDE) or size > _SIZES[-1]:
         return rounded_up(size, _STRIDE)
     return next(step for step in _SIZES if step >= size)
 
