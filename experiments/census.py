@@ -102,6 +102,13 @@ def seeds(data: tm.Matching, basis: np.ndarray, count: int) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
+def profiled(fit: tm.Fit) -> str:
+    """For the parameter that correlates tastes across ages, if there is one."""
+    if len(fit.shock_names) != 1 or fit.specification[0] is not fit.specification[1]:
+        return ""
+    return "{:.3f} to {:.3f}".format(*tm.profile(fit, fit.shock_names[0]).interval)
+
+
 def describe(fit: tm.Fit, boom: Any) -> dict[str, Any]:
     data, test, total = fit.data, tm.specification_test(fit), boom.total.iloc[0]
     shocks = zip(fit.shock_names, fit.shock_params, fit.shock_std_errors, strict=True)
@@ -109,6 +116,7 @@ def describe(fit: tm.Fit, boom: Any) -> dict[str, Any]:
         "estimates": ", ".join(
             f"{name} {value:.3f} ({error:.3f})" for name, value, error in shocks
         ),
+        "profile interval": profiled(fit),
         "couples misplaced, %": 50
         * np.abs(fit.fitted.couples - data.couples).sum()
         / data.couples.sum(),
@@ -153,7 +161,11 @@ def rank(data: tm.Matching, basis: np.ndarray, names: list[str], folder: Path) -
             # A baby boom: a fifth more women aged 16 to 20.
             booms[name] = tm.counterfactual(fit, m=data.m * np.where(AGES <= 20, 1.2, 1))
             fits[name], rows[name] = fit, describe(fit, booms[name])
-        print(name, *map(rows[name].get, ["log_likelihood", "estimates", "notes"]), flush=True)
+        print(
+            name,
+            *map(rows[name].get, ["log_likelihood", "estimates", "profile interval"]),
+            flush=True,
+        )
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("aic")
     table.insert(0, "over logit", table["log_likelihood"] - table["log_likelihood"]["logit"])
     common.write(folder, "census", table, plot(table, booms))

@@ -1,7 +1,8 @@
 """Are the large market's intervals and tests honest about the shocks? Monte Carlo studies.
 
 The first fits one synthetic market. The second pools three, with a free surplus in every cell and
-with or without survey weights. All fits are by likelihood.
+with or without survey weights. Those fits are by likelihood. The others are of a nest's rho: its
+profile intervals, and minimum distance.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,9 @@ SINGLE = [
     {"family": "correlation", "where": "inside"},
 ]
 POOLED = [{"family": f, "weights": w} for f in ("nest's rho", "correlation") for w in WEIGHTS]
+PROFILED = [{"rho": rho, "weights": "equal"} for rho in (0.6, 0.95, 1.0)]
+PROFILED.append({"rho": 0.95, "weights": "unequal"})
+STUDIES = ["single", "profile", "distance", "pooled"]
 
 
 def summary(trials: pd.DataFrame, by: list[str]) -> pd.DataFrame:
@@ -31,8 +35,8 @@ def summary(trials: pd.DataFrame, by: list[str]) -> pd.DataFrame:
     cases = trials.groupby(by, sort=False)
     table["spread"] = cases["estimate"].std()
     table["std_error"] = cases["std_error"].mean()
-    if "cells_covered" in trials:
-        table["cells_covered"] = cases["cells_covered"].mean()
+    for column in trials.filter(["cells_covered", "profile_covers"]):
+        table[column] = cases[column].mean()
     for column in trials.filter(regex="_p$"):
         rejected = cases[column].agg(lambda p: (p.dropna() < 0.05).mean())
         table[f"{column[:-2]}_rejects"] = rejected
@@ -75,21 +79,28 @@ def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--workers", type=int, help="local processes")
     parser.add_argument("--families", nargs="+", choices=FAMILIES, help="by default, all")
+    parser.add_argument("--studies", nargs="+", choices=STUDIES, default=STUDIES)
     options = parser.parse_args()
     families = options.families or (["nest's rho"] if options.quick else FAMILIES)
     count = 2 if options.quick else TRIALS
 
-    def run(name: str, trial: Callable[..., Any], cases: list[dict[str, str]]) -> pd.DataFrame:
-        grid = [case for case in cases if case["family"] in families]
-        if not grid:
+    def run(name: str, trial: Callable[..., Any], cases: list[dict[str, Any]]) -> pd.DataFrame:
+        grid = [case for case in cases if case.get("family", "nest's rho") in families]
+        if not grid or name not in options.studies:
             return pd.DataFrame()
-        store = None if options.quick else options.output / "trials" / name
+        store = None if options.quick else options.output / "trials" / f"large_{name}"
         trials = tm.sweep(trial, grid, count, workers=options.workers, store=store)
         return summary(trials, [*grid[0], *trials.filter(["told"])])
 
-    single = run("large_single", large_trials.single_trial, SINGLE)
-    common.write(options.output, "large_inference_single", single)
-    pooled = run("large_pooled", large_trials.pooled_trial, POOLED)
+    tables = {
+        "single": run("single", large_trials.single_trial, SINGLE),
+        "profile": run("profile", large_trials.profile_trial, PROFILED),
+        "distance": run("distance", large_trials.distance_trial, [{"types": 3}, {"types": 20}]),
+    }
+    for name, table in tables.items():
+        if len(table):
+            common.write(options.output, f"large_inference_{name}", table)
+    single, pooled = tables["single"], run("pooled", large_trials.pooled_trial, POOLED)
     if len(pooled):
         refused = {family: refusals(family) for family in pooled.index.unique("family")}
         pooled["refuse_alone"] = pooled.index.get_level_values("family").map(refused)

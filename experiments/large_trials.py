@@ -83,6 +83,34 @@ def single_trial(seed: int, family: str, where: str) -> dict[str, float]:
     return row
 
 
+def profile_trial(seed: int, rho: float, weights: str) -> dict[str, float]:
+    """One market. Whether the profile interval of a nest's rho covers it, and the normal one."""
+    data = survey(population("nest's rho", rho, "a"), weights, np.random.default_rng(seed))
+    fit = fit_free(data, FORMULA, "nest's rho")
+    lower, upper = tm.profile(fit, "rho").interval
+    return _outcome(fit, rho) | {"profile_covers": float(lower <= rho <= upper)}
+
+
+@functools.cache
+def _wide_market() -> tuple[tm.Matching, np.ndarray]:
+    gaps = np.abs(np.subtract.outer(np.arange(20), np.arange(20))) / 19
+    n, m = np.random.default_rng(0).uniform(1, 2, (2, 20))
+    market = tm.large.solve(-3 - gaps, n, m, tm.NestedLogit(np.arange(20) // 5, 0.7))
+    return market.matching, np.dstack([1 + 0 * gaps, gaps])
+
+
+def distance_trial(seed: int, types: int) -> dict[str, float]:
+    """A nest's rho by minimum distance: in the usual market, or one with 400 cells of about 35."""
+    if types == len(AGES):
+        data, truth = population("nest's rho", 0.6, "a").sample(HOUSEHOLDS, seed), 0.6
+        basis, nests = FORMULA, [0, 0, 1]
+    else:
+        (market, basis), truth, nests = _wide_market(), 0.7, np.arange(20) // 5
+        data = market.sample(30_000, seed)
+    fit = tm.large.estimate(data, basis, tm.NestedLogit(nests, tm.Free(0.8)), "distance")
+    return _outcome(fit, truth) | {"distance_p": fit.test.p_value}
+
+
 def pooled_trial(seed: int, family: str, weights: str) -> list[dict[str, Any]]:
     """Three markets share a free surplus in every cell.
 

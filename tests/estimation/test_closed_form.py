@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -128,3 +129,18 @@ def test_free_parameters_that_cannot_be_estimated():
     for method in ("distance", "likelihood"):
         with pytest.raises(tm.IdentificationError, match="unit of utility"):
             tm.logit.estimate(data, BASIS, nested(0.5, 0.7, tm.Free(1.0), tm.Free(2.0)), method)
+
+
+def test_a_wald_test_aligns_labelled_values_and_restrictions():
+    fit = tm.logit.estimate(population(tm.Logit()).sample(5_000), BASIS)
+    names, values = list(fit.names[1:]), pd.Series(fit.params, fit.names)[:0:-1]
+    rows = pd.DataFrame(np.eye(3)[1:], names, fit.names)
+    for restrictions in (names, pd.Index(names), rows, rows.iloc[::-1, ::-1], rows.to_numpy()):
+        for given in (values, values.to_dict(), values.to_frame(), fit.params[1:]):
+            by_position = isinstance(given, np.ndarray) and isinstance(restrictions, pd.DataFrame)
+            assert by_position or fit.wald_test(restrictions, given).statistic < 1e-20
+    contrast = {names[1]: -1, names[0]: 2}
+    for row in (contrast, pd.Series(contrast)):
+        assert fit.wald_test(row) == fit.wald_test([0, 2, -1])
+    with pytest.raises(tm.InputError, match="values lacks"):
+        fit.wald_test(names, {names[0]: 0, "other": 1})

@@ -214,3 +214,16 @@ class TestUnreportedCells:
         for reveals in (tm.large.surplus, lambda d: tm.invert(d, tm.Logit()), tm.sorting):
             with pytest.raises(tm.InputError, match="unreported"):
                 reveals(data)
+
+
+@pytest.mark.parametrize("estimate", [tm.large.estimate, tm.estimate])
+@pytest.mark.parametrize("pooled", [False, True])
+def test_what_a_fit_holds_estimates_it_again(estimate, pooled, tmp_path):
+    rows = pd.read_csv(tm.example_households())
+    rows["year"] = np.resize([1970, 1980, 1990], len(rows))
+    data = tm.read_households(rows, "educ", market="year" if pooled else None)
+    formula = "C(year) + " * pooled + "I(educ_x == educ_y)"
+    tm.save(estimate(data, formula, tm.Logit()), tmp_path / "fit.tumatch")
+    fit = tm.load(tmp_path / "fit.tumatch")
+    again = estimate(fit.data, fit.basis, fit.specification)
+    np.testing.assert_allclose(again.params, fit.params, atol=1e-8)

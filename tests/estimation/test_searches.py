@@ -1,5 +1,7 @@
 """The searches for shock parameters where they are hardest: on bounds and along valleys."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 
@@ -49,3 +51,68 @@ def test_a_loading_that_the_data_would_make_imaginary_ends_at_zero(method):
     assert "effect vanishes" in fit.notes[0]
     assert (np.abs(fit.params - plain.params) < 0.01 * plain.std_errors).all()
     assert np.isfinite(tm.counterfactual(fit, surplus_change=0.1).total).all(axis=None)
+
+
+GAPS = np.abs(np.subtract.outer(np.arange(4.0), np.arange(4.0)))
+LINEAR = np.dstack([1 + 0 * GAPS, GAPS, np.arange(4.0)[:, None] + 0 * GAPS])
+METHODS = ["moments", "distance", "likelihood"]
+
+
+def sample(shocks, misfit=0.0, seed=0, size=100_000):
+    surplus = LINEAR @ [1, -0.8, 0.2] + misfit * np.random.default_rng(seed).normal(size=(4, 4))
+    return tm.large.solve(surplus, [8, 1, 3, 5], [2, 7, 5, 3], shocks).matching.sample(size, 0)
+
+
+def nest_and_scale(rho, scale):
+    return tm.NestedLogit([0, 0, 1, 1], rho), tm.Logit(scale)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("misfit", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_poor_starts_reach_the_same_answer(method, misfit):
+    data = sample(nest_and_scale(0.6, 1.5), misfit, seed=1)
+    best, *others = (
+        tm.large.estimate(data, LINEAR, nest_and_scale(*map(tm.Free, start)), method)
+        for start in [(0.5, 1), (1, 0.02), (0.1, 50), (0.02, 0.02)]
+    )
+    assert misfit or best.shock_params == pytest.approx([0.635, 1.482], abs=0.001)
+    for fit in others:
+        assert (abs(fit.shock_params - best.shock_params) < 0.01 * best.shock_std_errors).all()
+        assert fit.shock_std_errors == pytest.approx(best.shock_std_errors, rel=0.01)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_ridge_that_rises_for_ever_is_named(method):
+    """These data want the x side's scale below 0, which is the y side's beyond infinity."""
+    x, y = np.array([8e3, 1e3, 3e3, 5e3]), np.array([2e3, 7e3, 5e3, 3e3])
+    data = tm.Matching(np.exp(-1 - 0.4 * GAPS) * np.outer(x**-0.1, y**1.1), x, y)
+    fit = tm.large.estimate(data, LINEAR, (tm.Logit(), tm.Logit(tm.Free(1.0))), method)
+    assert fit.shock_params[0] > 30 and any("flat ridge" in note for note in fit.notes)
+
+
+def test_a_parameter_that_the_data_barely_move_is_named():
+    data = sample(nest_and_scale(0.6, 1.0), size=150)
+    data = tm.Matching(*(0.05 * part for part in (data.couples, data.x_singles, data.y_singles)))
+    fit = tm.large.estimate(data, LINEAR, nest_and_scale(tm.Free(0.5), 1.0), "likelihood")
+    assert any("flat ridge" in note and "tm.profile" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("method", ["distance", "likelihood"])
+def test_a_second_peak_is_named_and_the_higher_one_kept(method):
+    """From 0 the scale first falls, away from the data's 1.5, and then rises to it."""
+    data, place = sample((tm.Logit(), tm.Logit(1.5))), tm.Free(0.1, "place", 0, 1)
+    shocks = tm.Logit(), tm.Logit(1.3 - 0.8 * place + 2 * place**2)
+    fit = tm.large.estimate(data, LINEAR, shocks, method)
+    best = tm.large.estimate(data, LINEAR, (tm.Logit(), tm.Logit(tm.Free(1.0))), method)
+    assert fit.shocks[1].scale == pytest.approx(best.shock_params[0], abs=1e-3)
+    assert any(note.startswith("A second peak, at place = 0,") for note in fit.notes)
+
+
+def test_a_fit_that_ended_where_its_effect_vanishes_can_start_another():
+    data = tm.large.solve(SURPLUS, N, M, tm.Logit()).matching.sample(50_000, 0)
+    shocks = tm.Probit(loadings=tm.Free(0.5) * np.arange(4.0)[:, None]) + tm.Logit(), tm.Logit()
+    fit = tm.large.estimate(data, BASIS, shocks, "likelihood")
+    other = tm.large.solve(SURPLUS, N, M, shocks).matching.sample(5_000_000, 0)
+    stuck = dataclasses.replace(fit, shock_params=np.zeros(1))
+    again = tm.large.estimate(other, BASIS, shocks, "likelihood", start=stuck)
+    assert abs(abs(again.shock_params[0]) - 0.5) < 4 * again.shock_std_errors[0]

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, special
+from scipy import interpolate, optimize, special
 
 from ..estimation.fading import Reading, has_vanished
 from ..estimation.fitting import model_of
@@ -268,8 +268,10 @@ class _Walk:
             outer = stops[last + 1]
             if abs(outer.value - inner.value) < 1e-3 * abs(outer.value - self.top.value):
                 return inner.value  # the likelihood jumps, as it does where a grid changes
-            share = np.clip(excess(inner) / (excess(inner) - excess(outer)), 0.003, 0.997)
-            self._visit(inner.value + share * (outer.value - inner.value))
+            by_value = {s.value: self._root(s) ** 2 - self._critical(s) for s in stops[::side]}
+            curve = interpolate.PchipInterpolator(list(by_value), list(by_value.values()))
+            ends, margin = sorted([inner.value, outer.value]), abs(outer.value - inner.value) / 300
+            self._visit(np.clip(optimize.brentq(curve, *ends), ends[0] + margin, ends[1] - margin))
 
     def _statistic(self, stop: _Stop) -> tuple[float, float]:
         """It and its numerical error."""

@@ -113,7 +113,8 @@ def search_notes(model: Model, found: Estimate, errors: np.ndarray, method: str)
     for k, p in enumerate(model.parameters, model.size):
         if not p.lower < theta[k] < p.upper:
             continue
-        if model.is_bound(theta)[k]:
+        has_run_off = np.isnan(errors[k]) and abs(theta[k]) > 10 * (abs(p.start) or 1)
+        if has_run_off or model.is_bound(theta)[k]:
             finding = f"still improves at {theta[k]:.4g}, where the search was stopped"
         elif errors[k] > min((p.upper - p.lower) / 2, 2 * (max(theta[k], p.start) - p.lower)):
             finding = "barely changes, so its estimate and normal interval say little"

@@ -57,25 +57,24 @@ def _strides(model: Model, point: Point) -> Iterator[np.ndarray]:
 
 
 def summit(objective: Objective, start: Any) -> Top:
-    """`climb`; but if it began and ended near a bound, it looks further inside too."""
+    """`climb`; but if it ends on a bound that it began near, it looks further inside too."""
     model, top = objective.model, climb(objective, start)
     for k, parameter in enumerate(model.parameters, model.size):
-        lower, upper = model.lower[k], model.upper[k]
-        if np.isfinite(parameter.upper - parameter.lower):
-            inside, edge = (
-                (lower + upper) / 2,
-                upper if 2 * top.point.theta[k] > lower + upper else lower,
-            )
+        ends = np.array([parameter.lower, parameter.upper])
+        if np.isfinite(ends).all():
+            inside, edge = ends.mean(), ends[np.abs(ends - top.point.theta[k]).argmin()]
         else:  # a loading's 0 acts as a bound
-            inside, edge = parameter.start, lower if np.isfinite(parameter.lower) else 0.0
+            inside, edge = parameter.start, ends[0] if np.isfinite(ends[0]) else 0.0
         began, ended = (abs(point.theta[k] - edge) for point in (start, top.point))
-        if lower == upper or began >= abs(inside - edge) / 4 or ended > abs(inside - edge) / 100:
+        way = abs(inside - edge) * (model.lower[k] < model.upper[k])
+        if began >= way / 2 or ended > way / 100:
             continue
         with contextlib.suppress(SolveError):  # the shocks may be unusable there
             theta = np.where(np.arange(model.count) == k, inside, top.point.theta)
-            top = _higher(
-                objective, top, climb(objective, valley_floor(objective, theta, top.point))
-            )
+            there = valley_floor(objective, theta, top.point)
+            rises = objective.score(there, model.count)[k] * (inside - edge) > 0
+            if rises or objective.value(there) > objective.value(top.point):
+                top = _higher(objective, top, climb(objective, there))
     return top
 
 
