@@ -124,3 +124,17 @@ def test_lists_and_names_of_two_words_become_flags():
         as_flags(message)
         == "pass --missing NA 'no one', --survey-weight or --couples-from 'either'"
     )
+
+
+def test_profile_puts_its_interval_in_the_table_and_its_curve_in_the_plot(run):
+    line = f"{TABLE} {SAME} --shocks nested --nests nests.csv --rho free --method likelihood"
+    table = frame(
+        run(f"{line} --profile rho --level 0.9 --save f.tumatch --plot p.svg --format csv")
+    )
+    interval = tm.profile(tm.load("f.tumatch"), "rho", 0.9).interval
+    assert table[["lower", "upper"]].iloc[-1].tolist() == pytest.approx(interval)
+    assert "Profile likelihood" in Path("p.svg").read_text()
+    assert "Intercept" in run(f"{line} --profile other", 2) and "--profile" in run.stderr
+    run(f"{TABLE} {SAME} --profile rho", 2)
+    assert "needs --method likelihood" in run.stderr
+    assert as_flags("tm.profile(fit, 'rho') gives") == "--profile 'rho' gives"

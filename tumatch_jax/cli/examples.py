@@ -20,7 +20,8 @@ exit status: 0 done, 1 the check failed, 2 bad input, 3 not solved, 130 interrup
   tumatch estimate couples.xlsx --singles Single --formula "I(1*(x == y))" --method likelihood
   tumatch estimate couples.txt --margins men.txt women.txt --basis basis.txt --shocks probit
   tumatch estimate example --attributes educ age --shocks nested --nests educ --rho free \\
-      --formula "I(1*(educ_x == educ_y)) + I(abs(age_x - age_y)/10)" --method likelihood
+      --formula "I(1*(educ_x == educ_y)) + I(abs(age_x - age_y)/10)" --method likelihood \\
+      --profile rho
   tumatch estimate counts.csv --attributes age --market year --weight n --variance var \\
       --formula "C(year) + I(abs(age_x - age_y))" --method likelihood \\
       --shocks neighbours --correlation free --scale-slope age=free --save fit.tumatch
