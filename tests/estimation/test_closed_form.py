@@ -142,5 +142,7 @@ def test_a_wald_test_aligns_labelled_values_and_restrictions():
     contrast = {names[1]: -1, names[0]: 2}
     for row in (contrast, pd.Series(contrast)):
         assert fit.wald_test(row) == fit.wald_test([0, 2, -1])
+    plain = pd.DataFrame([[0, 1, 1], [1, 0, 1]], columns=fit.names)
+    assert fit.wald_test(plain, pd.Series({"b": 1, "a": 2})) == fit.wald_test(plain, [1, 2])
     with pytest.raises(tm.InputError, match="values lacks"):
         fit.wald_test(names, {names[0]: 0, "other": 1})

@@ -70,6 +70,15 @@ def test_thin_cells_do_not_bias_it(shocks, weighted):
     assert abs(np.mean(z)) < stats.norm.isf(5e-4) / np.sqrt(len(z))
 
 
+def test_unreported_cells_settle_in_a_whole_market():
+    shocks, hidden = tm.NestedLogit([0, 0, 1, 1], tm.Free(0.6)), np.eye(4, k=1, dtype=bool)
+    mu = tm.large.solve(-19 * GAPS[:4, :4], [8, 1, 3, 5], [2, 7, 5, 3], shocks).matching
+    mu = mu.sample(200_000, 0)
+    data = tm.Matching(mu.couples * ~hidden, mu.x_singles, mu.y_singles, unreported=hidden)
+    fit = tm.large.estimate(data, BASIS[:4, :4], shocks, "distance", sampling="market")
+    assert abs(fit.shock_params[0] - 0.6) < 4 * fit.shock_std_errors[0]
+
+
 @pytest.mark.parametrize("method", ["moments", "distance", "likelihood"])
 def test_errors_hold_under_a_wrong_model_with_unreported_and_forbidden_cells(method):
     gaps, nests = 19 * GAPS[:4, :4], [0, 0, 1, 1]

@@ -150,9 +150,11 @@ def _adjusted(gap: Gap, share: float) -> Counts:
     regression, observed, adjusted = gap.regression, [], []
     counts, excess = regression.counts, regression.hidden_excess(gap.params)
     for k, ahead in enumerate(counts.ahead):
-        step = (ahead - share * gap.noise[k]) / (1 + (1 - share) * ahead) - excess[k]
+        step = (ahead - share * gap.noise[k]) / (1 + (1 - share) * ahead)
+        is_hidden = excess[k] != 0
+        step = np.where(is_hidden, -excess[k], step)
         adjusted.append(counts.adjusted[k] * np.exp(step.clip(-2, 2)))
-        observed.append(np.where(excess[k] != 0, adjusted[k], counts.observed[k]))
+        observed.append(np.where(is_hidden, adjusted[k], counts.observed[k]))
     return Counts(observed, adjusted, _units(regression.sample, share))
 
 

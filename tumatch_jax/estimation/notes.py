@@ -109,14 +109,15 @@ def known_notes(model: Model, point: Point, names: Sequence[str], errors: np.nda
 
 def search_notes(model: Model, found: Estimate, errors: np.ndarray, method: str) -> list[str]:
     """Ridges, and other peaks."""
-    notes, theta = [], found.point.theta
+    notes, theta, unit = [], found.point.theta, found.point.states[0].scale
+    has_size = model.sample_size > _FEW  # shares count as one household
     for k, p in enumerate(model.parameters, model.size):
         if not p.lower < theta[k] < p.upper:
             continue
         has_run_off = np.isnan(errors[k]) and abs(theta[k]) > 10 * (abs(p.start) or 1)
         if has_run_off or model.is_bound(theta)[k]:
             finding = f"still improves at {theta[k]:.4g}, where the search was stopped"
-        elif errors[k] > min((p.upper - p.lower) / 2, 2 * (max(theta[k], p.start) - p.lower)):
+        elif has_size and errors[k] > min((p.upper - p.lower) / 2, max(theta[k] - p.lower, unit)):
             finding = "barely changes, so its estimate and normal interval say little"
         else:
             continue

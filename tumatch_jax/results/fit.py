@@ -214,11 +214,12 @@ class Fit:
         given = [restrictions] if isinstance(restrictions, str) else restrictions
         if isinstance(given, Mapping) or (isinstance(given, pd.Series) and _is_labelled(given)):
             given = pd.Series(given).to_frame().T
-        if np.ndim(given) == 1 and len(given) and all(isinstance(name, str) for name in given):
+        is_list = isinstance(given, list | tuple) or getattr(given, "ndim", 0) == 1
+        if is_list and len(given) and all(isinstance(name, str) for name in given):
             rows = [names.index(inputs.one_of(name, "restrictions", names)) for name in given]
             matrix, labels = np.eye(len(names))[rows], pd.Index(list(given))
         elif isinstance(given, pd.DataFrame):
-            labels = given.index
+            labels = given.index if _is_labelled(given) else None
             for name in given.columns:
                 inputs.one_of(name, "a column of restrictions", names)
             matrix = inputs.as_floats(given.reindex(columns=names, fill_value=0), "restrictions")
@@ -231,15 +232,7 @@ class Fit:
             )
         if np.linalg.matrix_rank(matrix) < len(matrix):
             raise InputError("restrictions are linearly dependent; drop the redundant ones")
-        if isinstance(values, pd.DataFrame) and 1 in values.shape:
-            values = values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
-        if isinstance(values, Mapping) or (isinstance(values, pd.Series) and _is_labelled(values)):
-            if labels is None:  # a plain matrix that picks parameters has their names
-                picks = ((matrix == 1).sum(axis=1) == 1) & ((matrix != 0).sum(axis=1) == 1)
-                labels = pd.Index(names)[matrix.argmax(axis=1)] if picks.all() else None
-            if labels is not None:
-                values = inputs.aligned(values, "values", labels)
-        null = inputs.as_floats(values, "values")
+        null = _by_restriction(values, labels, matrix, names)
         if null.shape not in ((), (len(matrix),)) or not np.isfinite(null).all():
             raise InputError(f"values must be one finite number or {len(matrix)} of them")
         used = np.flatnonzero(matrix.any(axis=0))
@@ -264,8 +257,23 @@ class Fit:
         return f"Fit({len(self.params)} coefficients, method={self.method!r}, data={self.data!r})"
 
 
-def _is_labelled(series: pd.Series) -> bool:
-    return not series.index.equals(pd.RangeIndex(len(series)))
+def _is_labelled(rows: pd.Series | pd.DataFrame) -> bool:
+    return not rows.index.equals(pd.RangeIndex(len(rows)))
+
+
+def _by_restriction(
+    values: Any, labels: pd.Index | None, matrix: np.ndarray, names: list[str]
+) -> np.ndarray:
+    """By label, if the values have any that names a restriction or a parameter."""
+    if isinstance(values, pd.DataFrame) and 1 in values.shape:
+        values = values.iloc[:, 0] if values.shape[1] == 1 else values.iloc[0]
+    values = pd.Series(values) if isinstance(values, Mapping) else values
+    if labels is None and (np.count_nonzero(matrix, axis=1) == 1).all():
+        labels = pd.Index(names)[np.abs(matrix).argmax(axis=1)]  # each row picks one parameter
+    is_series = isinstance(values, pd.Series)
+    if is_series and labels is not None and values.index.isin([*labels, *names]).any():
+        return inputs.aligned(values, "values", labels)
+    return inputs.as_floats(values, "values")
 
 
 def _surplus(data: Matching, basis: np.ndarray, params: np.ndarray) -> np.ndarray:
