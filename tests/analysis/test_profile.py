@@ -108,7 +108,9 @@ def test_on_a_bound_the_summary_has_no_normal_figures_and_names_the_profile():
 
 
 def test_an_end_that_the_data_do_not_bound_is_open():
-    data = population((tm.Logit(), tm.Logit(8.0))).sample(150, 1)
+    """These counts are those of an x side with no shocks at all."""
+    x, y = np.array([800, 100, 300, 500]), np.array([200, 700, 500, 300])
+    data = tm.Matching(np.exp(-1 - 0.4 * GAPS) * y, x, y)
     curve = tm.profile(estimate(data, (tm.Logit(), tm.Logit(tm.Free(1.0)))), "scale_y")
     assert curve.interval[1] == np.inf and "left open" in curve.notes[-1]
 
@@ -181,3 +183,22 @@ def test_the_race_scale_on_the_acs(data_folder):
     noisy = tm.profile(fitted(NAMES, [tm.Free(0.5, "race"), 1e-3, 1e-3]), "race")
     assert noisy.to_frame()["error"].max() > 0
     assert noisy.interval == pytest.approx((lower, upper), abs=0.05)
+
+
+@slow
+def test_the_design_effect_is_the_mean_likelihood_ratio_at_the_truth():
+    """Populations are taken from the data, so it exceeds 1 even without weights."""
+    truth, free = (tm.Logit(), tm.Logit(4.0)), (tm.Logit(), tm.Logit(tm.Free(4.0)))
+    samples = [population(truth).sample(20_000, seed) for seed in range(200)]
+    ratios = [fall(estimate(data, free), estimate(data, truth)) for data in samples]
+    fit = estimate(samples[0], free)
+    end = tm.profile(fit, "scale_y").to_frame().iloc[-1]
+    effect = 2 * (fit.statistics["log_likelihood"] - end["log_likelihood"]) / end["statistic"]
+    assert abs(np.mean(ratios) - effect) < 3 * stats.sem(ratios)
+
+
+def test_misfit_far_from_the_top_does_not_pass_for_a_design_effect():
+    data = population(tm.Logit()).sample(300, 0)
+    fit = estimate(data, (tm.Logit(), tm.Logit(tm.Free(1.0))))
+    for end in tm.profile(fit, "scale_y").interval:
+        assert 1 / 1.5 < fall(fit, estimate(data, (tm.Logit(), tm.Logit(end)))) / CRITICAL < 1.5

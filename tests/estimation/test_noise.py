@@ -220,3 +220,13 @@ def test_no_seed_decides_whether_race_matters_on_the_acs(data_folder):
         noise = fit.simulation_covariance[-3, -3] ** 0.5
         assert abs(fit.shock_params[0] - exact.shock_params[0]) < 4 * noise
         assert noise**2 < 0.1 * fit.shock_std_errors[0] ** 2
+
+
+@pytest.mark.parametrize("method", ["likelihood", pytest.param("distance", marks=slow)])
+def test_shares_are_fitted_as_closely_as_counts(method):
+    family = shocks([tm.Free(0.3), *SCALES[1:]])
+    shares, counts = (
+        tm.large.estimate(population(size), FORMULA, family, method, points=8192)
+        for size in (1.0, 1e7)
+    )
+    assert shares.shock_params == pytest.approx(counts.shock_params, abs=0.02)

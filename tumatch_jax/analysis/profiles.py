@@ -20,7 +20,8 @@ from ..estimation.likelihood import Likelihood, information
 from ..estimation.model import Model, Point
 from ..estimation.noise import error_of_difference
 from ..estimation.peaks import summit
-from ..estimation.uncertainty import kept_inverse, sandwich
+from ..estimation.uncertainty import kept_inverse
+from ..model.matching import with_counts
 from ..model.shocks.free import substitute
 from ..results.curve import Curve
 from ..results.fit import Fit, check_level, one_market
@@ -32,6 +33,7 @@ from .counterfactuals import OUTCOMES, counterfactual
 
 _STRIDE = 0.7  # of the statistic's root, between the values tried
 _MOST_VALUES = 30  # on each side
+_DROWNED = 10  # a numerical error of the statistic at which walking on would show nothing
 _HIGHER = 0.05  # a gain in log-likelihood that shows another peak
 
 
@@ -196,11 +198,18 @@ class _Walk:
             free &= ~has_vanished(model, point)
         free[self.place] = True
         inverse = kept_inverse(model.sample_size * information(model, point), free) @ weights
-        moments = [market.score_moments for market in point.markets]
-        variance = weights @ np.nan_to_num(sandwich(model, point, moments, free)[0]) @ weights
+        # By the fitted counts: far from the top, the observed ones would add their misfit.
+        variance, influence = 0.0, np.nan_to_num(inverse) * model.sample_size / model.households
+        for market in point.markets:
+            moments = market.score_moments @ influence[market.sample.places, None]
+            fitted = with_counts(market.state.matching, market.counts)
+            variance += market.covariance(market.pass_through(moments), fitted).item()
         effect, tangent = variance / (weights @ inverse), inverse / (weights @ inverse)
         if not effect > 0:  # the parameter has no effect at all here
-            effect, tangent = self.stops[-1].effect if self.stops else 1.0, weights
+            effect, tangent = (
+                self.stops[-1].effect if self.stops else 1.0,
+                weights / (weights @ weights),
+            )
         found = Reading.of(model, point)
         value = float(weights @ point.theta) if value is None else value
         height, error = found.log_likelihood + found.toll, variance**0.5 or np.inf
@@ -226,7 +235,8 @@ class _Walk:
             room, root = abs(bound - last.value), self._root(last)
             if not room or (root > goal and room > step):
                 return
-            if side * last.value >= side * fence:
+            is_drowned = root < goal and self._statistic(last)[1] > _DROWNED
+            if side * last.value >= side * fence or is_drowned:
                 break
             step = min(step, self._longest(last))
             try:
@@ -239,9 +249,11 @@ class _Walk:
             last, step = here, abs(here.value - last.value) * np.clip(_STRIDE / rise, 0.3, 2.5)
         if self._p_value(last) > 1 - self.level:
             self.open.add(side)
+            is_drowned = self._statistic(last)[1] > _DROWNED
+            why = "numerical noise swamps the curve" if is_drowned else "the search stopped"
             self.notes.append(
-                f"The data reject no value {'up' if side > 0 else 'down'} to {last.value:.4g}, "
-                "which is as far as the model was solved, so the interval is left open there."
+                f"No value is rejected {'up' if side > 0 else 'down'} to {last.value:.4g}, where "
+                f"{why}, so the interval is left open on that side."
             )
 
     def _longest(self, stop: _Stop) -> float:
@@ -271,7 +283,11 @@ class _Walk:
             by_value = {s.value: self._root(s) ** 2 - self._critical(s) for s in stops[::side]}
             curve = interpolate.PchipInterpolator(list(by_value), list(by_value.values()))
             ends, margin = sorted([inner.value, outer.value]), abs(outer.value - inner.value) / 300
-            self._visit(np.clip(optimize.brentq(curve, *ends), ends[0] + margin, ends[1] - margin))
+            value = np.clip(optimize.brentq(curve, *ends), ends[0] + margin, ends[1] - margin)
+            try:
+                self._visit(value)
+            except SolveError:
+                return outer.value
 
     def _statistic(self, stop: _Stop) -> tuple[float, float]:
         """It and its numerical error."""

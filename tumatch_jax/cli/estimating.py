@@ -40,8 +40,8 @@ def estimate(args: Namespace) -> None:
         fit = large.estimate(data, basis, shocks, **options, **tastes.integration(args, shocks))
     curves: list[Curve] = []
     try:
-        for name in dict.fromkeys(args.profile or ()):
-            inputs.one_of(name, "--profile", [*fit.names, *fit.shock_names])
+        known = [*fit.names, *fit.shock_names]
+        for name in dict.fromkeys(inputs.one_of(n, "--profile", known) for n in args.profile or ()):
             curves.append(profile(fit, name, args.level, progress=args.progress))
     finally:  # a profile that fails does not cost the fit
         _deliver(args, fit, curves)

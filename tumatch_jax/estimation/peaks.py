@@ -26,7 +26,8 @@ def within_reach(model: Model, point: Point) -> Point:
     """
     counts = [stacked(sample.data) for sample in model.samples]
     best = sum(special.xlogy(c, c / c.sum()).sum() for c in counts) / model.households
-    best -= sum(map(len, counts)) / model.sample_size  # sampling alone costs up to that
+    size = max(model.sample_size, 1e4)  # counts may be shares
+    best -= sum(map(len, counts)) / size  # sampling alone costs up to that
 
     def shortfall(at: Point) -> float:
         return best - model.log_likelihood(at) / model.sample_size
@@ -35,7 +36,7 @@ def within_reach(model: Model, point: Point) -> Point:
         for values in _strides(model, point):
             with contextlib.suppress(SolveError):
                 there = match_moments(model, values, None).point
-                if shortfall(there) < shortfall(point) - NEGLIGIBLE / model.sample_size:
+                if shortfall(there) < shortfall(point) - NEGLIGIBLE / size:
                     point = there
                     break
         else:

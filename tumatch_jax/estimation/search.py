@@ -23,6 +23,7 @@ _MOST_STEPS, _MOST_INNER_STEPS = 150, 15
 _TOLERANCE = 1e-7  # of the score, in standard deviations of one household's
 _WITHIN_NOISE = 0.05  # standard errors, where shares are integrated at random points
 _GOOD_ENOUGH = 0.1  # standard errors, when no step improves the objective any further
+_WIDEST = 1e-3  # of those standard errors, since counts may be shares of a large sample
 _REMEMBERED = 6
 
 
@@ -68,7 +69,7 @@ def climb(objective: Objective, point: Any) -> Top:
     """The nearest maximum."""
     model = objective.model
     error = model.sample_size**-0.5
-    tolerance = max(_TOLERANCE, point.is_noisy * _WITHIN_NOISE * error)
+    tolerance = max(_TOLERANCE, point.is_noisy * _WITHIN_NOISE * min(error, _WIDEST))
     found = _climb(objective, point, tolerance, model.count)
     if found.gap <= max(_TOLERANCE, _GOOD_ENOUGH * error):
         return found
@@ -80,7 +81,7 @@ def climb(objective: Objective, point: Any) -> Top:
 
 def valley_floor(objective: Objective, theta: np.ndarray, near: Any) -> Any:
     """The point with about the best coefficients for the shock parameters of θ."""
-    tolerance = _GOOD_ENOUGH * objective.model.sample_size**-0.5
+    tolerance = _GOOD_ENOUGH * min(objective.model.sample_size**-0.5, _WIDEST)
     return _climb(objective, objective.at(theta, near), tolerance, objective.model.size).point
 
 
