@@ -72,16 +72,18 @@ def plot(solves: pd.DataFrame) -> Figure:
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--against", type=versions.checkout, help="a checkout, such as 2faa9ea's")
-    parser.add_argument("--fit-all", action="store_true", help="fit at every size, not just two")
+    parser.add_argument("--fit-all", action="store_true", help="fit from 60 types, not just twice")
     options = parser.parse_args()
     cases = [(part, size) for part, sizes in SIZES.items() for size in sizes]
-    cases, headline = ([("logit", 20)],) * 2 if options.quick else (cases, HEADLINE)
+    cases, headline = ([("logit", 60)],) * 2 if options.quick else (cases, HEADLINE)
     repeats, households = (1, 20_000) if options.quick else (3, 2_000_000)
 
     solves = by_case({case: run(HERE, "solve", *case, repeats) for case in cases})
     publish(options.output, "attribute_solves", solves)
     plot(solves).savefig(options.output / "attribute_solves.png", dpi=110)
-    fits = by_case({c: fitted(c, households) for c in (cases if options.fit_all else headline)})
+    # At 20 types education has two levels, too few for the formula.
+    fittable = [case for case in cases if case[1] > 20] if options.fit_all else headline
+    fits = by_case({case: fitted(case, households) for case in fittable})
     publish(options.output, "attribute_fits", fits)
     if options.against:
         table = beside(options.against.resolve(), solves, fits.loc[headline])

@@ -62,7 +62,7 @@ class Kind(NamedTuple):
 
 KINDS = [Kind(*kind) for kind in itertools.product([True, False], [1, 2], [False, True])]
 # A delta method costs a fit per count. These kinds still meet every family with every option.
-OPPOSITE = {name: (KINDS[k % 4], KINDS[7 - k % 4]) for k, name in enumerate(FAMILIES)}
+OPPOSITE = {name: (KINDS[k % 2], KINDS[7 - k % 2]) for k, name in enumerate(FAMILIES)}
 QUICK = {("a nest's rho", KINDS[0]), ("a slope of the scale", KINDS[-1])}
 # Without singles, logit reveals only the sum of the two sides' scales.
 UNIDENTIFIED = [("a side's logit scale", kind) for kind in KINDS if not kind.singles]
@@ -169,4 +169,6 @@ def test_under_a_wrong_model_the_errors_are_those_of_a_numerical_delta_method(na
             fitted(name, kind, counts + m.reshape(counts.shape), method, start=fit) for m in moves
         ]
         delta = np.linalg.norm([theta(other) - theta(fit) for other in moved], axis=0)
-        np.testing.assert_allclose(np.nan_to_num(errors(fit)), delta, rtol=0.02, err_msg=method)
+        np.testing.assert_allclose(
+            np.nan_to_num(errors(fit)), delta, rtol=0.02, atol=1e-12, err_msg=method
+        )

@@ -225,8 +225,11 @@ class LargeState(State):
     def response(self) -> Response:
         pairs = zip(self.sides, self.point.utilities, strict=True)
         x, y = (side.slopes(table)[:, 1:, 1:] for side, table in pairs)
+        if not self.noise.directions:
+            return Response(self.matching, x, y)
+        logs = self.point.log_couples
         # Slopes at random points have seven digits.
-        return Response(self.matching, x, y, None, 1e-7 if self.noise.directions else 1e-10)
+        return Response(self.matching, _mirrored(x, logs), _mirrored(y, logs.T), None, 1e-7)
 
     @cached_property
     def shock_slopes(self) -> Shifts:
@@ -284,6 +287,18 @@ def _most_on_the_host(sides: Iterable[SideDemand]) -> int:
     """Cells. Exact methods have their slopes as matrices, which suit NumPy on a CPU."""
     is_plain = jax.default_backend() == "cpu" and not any(side.points for side in sides)
     return ON_THE_HOST * (8 if is_plain else 1)
+
+
+def _mirrored(slopes: np.ndarray, log_couples: np.ndarray) -> np.ndarray:
+    """With the tiny effects of rare options on common ones taken from the reverse, by symmetry.
+
+    At random points they are lost in rounding, and a likelihood may weigh a rare cell enormously.
+    """
+    logs = np.maximum(log_couples, -1e6)
+    if not (np.ptp(logs, axis=1) > -_REACH).any():
+        return slopes
+    rarity = logs[:, None] - logs[..., None]  # of the column's option, beside the row's
+    return np.where(rarity < _REACH, slopes.swapaxes(1, 2) * np.exp(np.minimum(rarity, 0)), slopes)
 
 
 def _run(side: SideDemand) -> int:
