@@ -29,3 +29,15 @@ def census(data_folder):
     tables = (np.loadtxt(folder / name) for name in ("muxy70nN.txt", "nx70n.txt", "my70n.txt"))
     basis = np.loadtxt(folder / "phibases24.txt").reshape(25, 25, 30)
     return tm.Matching.from_margins(*tables), basis
+
+
+@pytest.fixture(scope="session")
+def acs(data_folder):
+    """The 2019 new marriages, and a formula of 36 columns."""
+    names = ["race", "educ", "age"]
+    data = tm.read_households(data_folder / "acs2019/households.csv", names, weight="count")
+    formula = " + ".join(
+        [f"C({name}_x) * C({name}_y)" for name in names]
+        + [f"(C(race_{side}) + C(educ_{side}) + C(age_{side})) ** 2" for side in "xy"]
+    )
+    return data, formula

@@ -165,12 +165,8 @@ def test_bad_arguments_are_named():
 
 
 @slow
-def test_the_race_scale_on_the_acs(data_folder):
-    data = tm.read_households(data_folder / "acs2019/households.csv", NAMES, weight="count")
-    formula = " + ".join(
-        [f"C({name}_x) * C({name}_y)" for name in NAMES]
-        + [f"(C(race_{side}) + C(educ_{side}) + C(age_{side})) ** 2" for side in "xy"]
-    )
+def test_the_race_scale_on_the_acs(acs):
+    data, formula = acs
 
     def fitted(names, scales):
         return estimate(data, tm.AttributeShocks(names, scales) + tm.Logit(), formula)

@@ -201,12 +201,8 @@ def test_a_released_fit_at_other_points_still_gives_its_counterfactuals_and_test
 
 
 @slow
-def test_no_seed_decides_whether_race_matters_on_the_acs(data_folder):
-    data = tm.read_households(data_folder / "acs2019/households.csv", NAMES, weight="count")
-    formula = " + ".join(
-        [f"C({name}_x) * C({name}_y)" for name in NAMES]
-        + [f"(C(race_{side}) + C(educ_{side}) + C(age_{side})) ** 2" for side in "xy"]
-    )
+def test_no_seed_decides_whether_race_matters_on_the_acs(acs):
+    data, formula = acs
 
     def fitted(names, seed):
         family = tm.AttributeShocks(names, [tm.Free(0.5) for _ in names]) + tm.Logit()

@@ -95,9 +95,8 @@ def profile(
             walk = _Walk(model, place, higher, level)
         interval = walk.end(-1), walk.end(1)
 
-    if (
-        gain := walk.top.height - Reading.of(model, point).log_likelihood - walk.top.toll
-    ) > _HIGHER:
+    gain = walk.top.height - walk.top.toll - model.log_likelihood(point)
+    if gain > _HIGHER:
         start = "" if place < model.size else f"; start {parameter} there and fit again"
         notes.append(
             f"The fit is not at the highest peak. At {parameter} = {walk.top.value:.4g} the "

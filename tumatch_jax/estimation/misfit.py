@@ -26,9 +26,7 @@ from .uncertainty import Errors, errors_through, inverse, kept_inverse, moment_s
 # They are so short that predicted transfers clear the market. Slopes at random points have fewer
 # digits, and need longer ones.
 _STEPS, _ROUGH_STEPS = (1e-6, 1e-4), (3e-5, 3e-4)
-_SLIGHT = (
-    0.03  # the relative misfit of couples, beyond sampling, that hardly bends the coefficients
-)
+_SLIGHT = 0.03  # a relative misfit of couples, beyond sampling, that hardly bends the coefficients
 _FEW = 10  # coefficients, whose steps cost little beside the search
 
 # From a market at nearby parameters to the slopes of Ψ in its (X·Y + X + Y,) counts.
@@ -140,6 +138,7 @@ def _bent(
     count, noise = len(sample.places), passed.errors(market.state.noise)
     found = _Bent(passed, noise, np.zeros((count, count)), np.zeros(count))
     here = functools.cache(lambda with_shocks: _Gradient.of(market, psi(market), with_shocks))
+    toll_here = functools.cache(lambda: toll_of(market))
     for j, k in enumerate(sample.places):
         if not (step := moves[k, k]):
             continue
@@ -154,12 +153,12 @@ def _bent(
             passed.x_mean[:, j] -= change.x_people
             passed.y_mean[:, j] -= change.y_people
         if is_valley:
-            found.toll[j] = (toll_of(there) - toll_of(market)) / step
+            found.toll[j] = (toll_of(there) - toll_here()) / step
     return found
 
 
 def _fits_closely(point: Point) -> bool:
-    """If so, the coefficients' steps would change the errors by about a percent at most."""
+    """If so, the coefficients' steps would change the errors little."""
     excess = couples = 0.0
     for market in point.markets:
         counts, units = market.counts, market.sample.sampling.units
