@@ -41,6 +41,14 @@ class Reading(NamedTuple):
             point.theta, value, likelihood_toll(model, point), likelihood_noise(model, point)
         )
 
+    def doubt(self, there: "Reading") -> np.ndarray:
+        """An error: the move there, by the chance that exact shares clearly swap their ranks."""
+        rise = there.log_likelihood - self.log_likelihood
+        spread = np.linalg.norm(there.noise - self.noise) + 1e-300
+        reversal = -np.sign(rise) * (rise + there.toll - self.toll) - _MARGIN
+        chance = np.nan_to_num(special.ndtr(reversal / spread)).round(3)
+        return chance**0.5 * (there.theta - self.theta)
+
 
 def way_inside(model: Model, theta: np.ndarray) -> np.ndarray:
     """(K + P,) how far each is from its lower bound to its start; NaN without such a way."""
@@ -74,20 +82,13 @@ def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tupl
 
 
 def with_doubt(model: Model, found: Estimate, inside: Sequence[tuple[int, Reading]]) -> Estimate:
-    """`found` with one more error per faded parameter: a move inside, by the chance of it.
-
-    That is the chance that exact shares would clearly rank the two points the other way round.
-    """
+    """`found` with one more error per faded parameter: a move inside, by the chance of it."""
     if not inside:
         return found
     here = Reading.of(model, found.point)
     errors: dict[int, np.ndarray] = {}
     for k, there in inside:
-        rise = there.log_likelihood - here.log_likelihood
-        spread = np.linalg.norm(there.noise - here.noise) + 1e-300
-        reversal = -np.sign(rise) * (rise + there.toll - here.toll) - _MARGIN
-        chance = np.nan_to_num(special.ndtr(reversal / spread)).round(3)
-        error = chance**0.5 * (there.theta - here.theta)
+        error = here.doubt(there)
         if k not in errors or abs(error[k]) > abs(errors[k][k]):
             errors[k] = error
     return found._replace(errors=np.vstack([found.errors, *errors.values()]))

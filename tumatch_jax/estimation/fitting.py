@@ -93,7 +93,7 @@ def fit_model(
             if (better := model.provider.refined(noise, model.economies)) is None:
                 break
             model, values = model.on(better), _clear_of_bounds(model, found)
-            found = _estimate(model, method, values, found.point.states, True)
+            found = _estimate(model, method, values, found.point.states, True, found.rival)
 
     params, values = np.split(model.given(found.point.theta), [len(design.names)])
     shock_names, std_errors = tuple(p.name for p in model.parameters), np.sqrt(variances)
@@ -146,7 +146,12 @@ def fit_model(
 
 
 def _estimate(
-    model: Model, method: str, values: np.ndarray, starts: Starts, refining: bool
+    model: Model,
+    method: str,
+    values: np.ndarray,
+    starts: Starts,
+    refining: bool,
+    rival: np.ndarray | None = None,
 ) -> Estimate:
     is_drawn = isinstance(model.provider, Drawn)
     if method == "moments" and (refining or is_drawn or not len(values)):
@@ -159,7 +164,9 @@ def _estimate(
         check_shock_parameters(model, point)
     if method == "moments":
         return estimate_by_moments(model, point.theta[model.size :], point.states, True)
-    return (minimise_distance if method == "distance" else maximise_likelihood)(model, point)
+    if method == "distance":
+        return minimise_distance(model, point)
+    return maximise_likelihood(model, point, rival)
 
 
 def _clear_of_bounds(model: Model, found: Estimate) -> np.ndarray:

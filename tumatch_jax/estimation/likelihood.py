@@ -4,6 +4,7 @@ The shares are the model's at the observed populations.
 """
 
 import contextlib
+from functools import partial
 
 import numpy as np
 
@@ -45,10 +46,11 @@ def information(model: Model, point: Point) -> np.ndarray:
     return Likelihood(model).information(point, model.count)
 
 
-def maximise_likelihood(model: Model, start: Point) -> Estimate:
+def maximise_likelihood(model: Model, start: Point, rival: np.ndarray | None = None) -> Estimate:
+    """`rival` is that of an earlier estimate, on fewer points."""
     likelihood = Likelihood(model)
     model.strength(start)
-    top = summit(likelihood, start)
+    top, second = _among_rivals(likelihood, start, rival)
     inside = _readings_inside(likelihood, top.point)
     for _ in model.parameters:  # noise may have made a peak at each one's bound
         height = model.log_likelihood(top.point) + NEGLIGIBLE
@@ -60,23 +62,47 @@ def maximise_likelihood(model: Model, start: Point) -> Estimate:
             break
         top = other._replace(steps=top.steps + other.steps)
         inside = _readings_inside(likelihood, top.point)
-    point, gap, steps, _ = _onto_bounds(likelihood, top)
+    point, gap, steps, *_ = _onto_bounds(likelihood, top)
     kept = ~has_vanished(model, point)
     kept &= ~pressed_by_moments(model, point, [m.score_moments for m in point.markets], kept)
     history = [{"phase": "likelihood", "steps": steps}]
     parts = likelihood_sandwich(model, point, kept)
     found = Estimate(point, likelihood.value(point), gap, history, *parts, peaks=top.others)
-    return with_doubt(model, with_unreached(model, found, kept), inside)
+    found = with_doubt(model, with_unreached(model, found, kept), inside)
+    if second is None:
+        return found
+    errors = np.vstack([found.errors, Reading.of(model, point).doubt(second)])
+    return found._replace(errors=errors, rival=second.theta)
+
+
+def _among_rivals(
+    likelihood: Likelihood, start: Point, rival: np.ndarray | None
+) -> tuple[Top, Reading | None]:
+    """The climb from the better of two places, and a reading of the runner-up, if there is one.
+
+    On a plateau, the noise of few points decides where a search ends. So a place where it paused
+    on the way stays in the running, for more points to judge.
+    """
+    model, second = likelihood.model, None
+    if rival is not None:
+        with contextlib.suppress(SolveError):
+            ends = [_settle(likelihood, start, theta) for theta in (start.theta, rival)]
+            lower, (start, _) = sorted(ends, key=lambda end: model.log_likelihood(end[0]) + end[1])
+            second = Reading.of(model, *lower)
+    top = summit(likelihood, start)
+    if top.shelf is not None:
+        with contextlib.suppress(SolveError):
+            second = Reading.of(model, *_settle(likelihood, top.point, top.shelf))
+    return top, second
+
+
+def _settle(likelihood: Likelihood, near: Point, theta: np.ndarray) -> tuple[Point, float]:
+    there = valley_floor(likelihood, theta, near)
+    return there, promise(likelihood.holding(has_faded(likelihood.model, near), theta), there)
 
 
 def _readings_inside(likelihood: Likelihood, point: Point) -> list[tuple[int, Reading]]:
-    faded = has_faded(likelihood.model, point)
-
-    def settle(theta: np.ndarray) -> tuple[Point, float]:
-        there = valley_floor(likelihood, theta, point)
-        return there, promise(likelihood.holding(faded, theta), there)
-
-    return list(readings_inside(likelihood.model, point, settle))
+    return list(readings_inside(likelihood.model, point, partial(_settle, likelihood, point)))
 
 
 def _onto_bounds(likelihood: Likelihood, top: Top) -> Top:

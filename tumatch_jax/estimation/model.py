@@ -13,7 +13,7 @@ from ..demand.interface import Guess, Provider, State
 from ..model.design import Design
 from ..model.matching import Matching, open_cells, stacked
 from ..model.nonlinear.interface import Chart
-from ..model.sampling import MOST_IN_SHARES, Sampling
+from ..model.sampling import Sampling, are_counts
 from ..model.shocks import Shocks
 from ..model.shocks.free import free_parameters
 from ..support import memory
@@ -53,6 +53,7 @@ class Estimate(NamedTuple):
     directions: int  # how many rows of `errors` are noise
     df: int = 0  # of `value`, if that is a chi-squared statistic
     peaks: Peaks = ()
+    rival: np.ndarray | None = None  # a θ elsewhere, which other random points might prefer
 
     @property
     def covariance(self) -> np.ndarray:
@@ -134,8 +135,7 @@ class Model:
 
     @property
     def has_counts(self) -> bool:
-        """Rather than shares of a sample whose size is unknown."""
-        return self.sample_size > MOST_IN_SHARES * len(self.samples)
+        return are_counts(self.sample_size, len(self.samples))
 
     def report_to(self, tick: Callable[[], Any]) -> None:
         for economy in self.economies:

@@ -25,6 +25,8 @@ _WITHIN_NOISE = 0.05  # standard errors, where shares are integrated at random p
 _GOOD_ENOUGH = 0.1  # standard errors, when no step improves the objective any further
 _WIDEST = 1e-3  # of those standard errors, since counts may be shares of a large sample
 _REMEMBERED = 6
+_PAUSE = 0.1  # the log-likelihood that a step expects to gain, where a search has all but stopped
+_APART = 2  # standard errors
 
 
 class Objective(ABC):
@@ -63,6 +65,8 @@ class Top(NamedTuple):
     gap: float  # the size of the score there
     steps: int
     others: Peaks = ()
+    # A θ far from the top at which the search paused. At other random points it may be a peak.
+    shelf: np.ndarray | None = None
 
 
 def climb(objective: Objective, point: Any) -> Top:
@@ -97,12 +101,13 @@ def _climb(objective: Objective, point: Any, tolerance: float, count: int) -> To
     # The updates concern the shock parameters if they move, the coefficients being profiled out.
     first = size if count > size else 0
     secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=min(_REMEMBERED, count - first))
-    last = None
+    last = pause = None
     for steps in range(_MOST_STEPS if count == model.count else _MOST_INNER_STEPS):  # noqa: B007
         score = objective.score(point, count)
         triangle = _root(objective.information(point, count))
         whitened = scipy.linalg.solve_triangular(triangle, score, trans="T")
         corner = triangle[first:, first:]
+        per_error = model.sample_size**0.5 * corner
         here = point.theta[first:count], corner.T @ whitened[first:]
         if last is not None and (here[0] != last[0]).any():
             secants.append((here[0] - last[0], last[1] - here[1]))
@@ -112,6 +117,8 @@ def _climb(objective: Objective, point: Any, tolerance: float, count: int) -> To
         target, gap = _best_within_bounds(model, point.theta, triangle, whitened)
         if gap <= tolerance:
             break
+        if first and pause is None and point.is_noisy and model.sample_size * gap**2 < 2 * _PAUSE:
+            pause = point.theta, per_error
         slope = score @ (target - point.theta)[:count]
         floor = max(gap / 10, tolerance / 2) if first else None
         trial = _line_search(objective, point, target, slope, 4 if gap < near else 25, floor)
@@ -120,6 +127,8 @@ def _climb(objective: Objective, point: Any, tolerance: float, count: int) -> To
         if trial is None:
             secants.clear()
         point, last = (point, None) if trial is None else (trial, here)
+    if pause and np.linalg.norm(pause[1] @ (point.theta - pause[0])[first:]) > _APART:
+        return Top(point, gap, steps, shelf=pause[0])
     return Top(point, gap, steps)
 
 
