@@ -26,7 +26,7 @@ MARGINS = (
 SINGLES = "educ,men,women\nHigh,30,6\nNA,10,4\n low ,20,5\nTotal,60,15\n"
 
 
-def resolve_basis(basis, data):
+def laid_out(basis, data):
     layout = lay_out(basis, data)
     return layout.blocks[0].table, layout.names
 
@@ -47,7 +47,7 @@ def test_the_census_files_load_as_they_are(data_folder, census):
     assert data == census[0]
     assert np.array_equal(read_basis(folder / "phibases24.txt", data), census[1])
     named = read_basis(folder / "phibases24.txt", data, names=folder / "names_bases24.txt")
-    array, names = resolve_basis(named, data)
+    array, names = laid_out(named, data)
     assert np.array_equal(array, census[1]) and len(set(names)) == 30
 
 
@@ -263,14 +263,14 @@ def test_a_row_of_nan_in_a_frame_is_not_skipped():
 
 def test_a_basis_aligns_by_label_or_by_position(tmp_path):
     basis, path = tm.make_basis("C(educ_x) + C(educ_y)", EXPECTED), tmp_path / "basis.csv"
-    expected = resolve_basis(basis, EXPECTED)
+    expected = laid_out(basis, EXPECTED)
     for written, index in (
         (basis[::-1], True),
         (basis, False),
         (basis.reset_index(drop=True), True),
     ):
         written.to_csv(path, index=index)
-        array, names = resolve_basis(read_basis(path, EXPECTED), EXPECTED)
+        array, names = laid_out(read_basis(path, EXPECTED), EXPECTED)
         assert np.array_equal(array, expected[0]) and names == expected[1]
     basis[1:].to_csv(path)
     with pytest.raises(tm.InputError, match=r"has 8 rows.* 9 pairs"):

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ..model.markets import Markets, matchings_of
 from ..model.matching import Matching, require_reported
-from ..model.sampling import MOST_IN_SHARES, Sampling, samplings_of
+from ..model.sampling import Sampling, are_counts, samplings_of
 from ..model.shocks.base import partner_column
 from ..results.fit import check_level, interval_frame
 from ..results.markets import Sorting
@@ -231,7 +231,7 @@ def _target(
         table = _table(given, sampling, None if unnamed else by)  # its labels are then the levels
     except InputError as error:
         raise InputError(f"in standardise_to, {error}") from None
-    if given.variances is None and size <= MOST_IN_SHARES:
+    if given.variances is None and not are_counts(size, 1):
         exact = table._replace(variances=0 * table.variances)
         return exact, "Standardised to the margins of a table of shares, taken as exact."
     about = "Standardised to another table's margins, taken as an independent"

@@ -11,9 +11,7 @@ from .markets import Markets, matchings_of
 from .matching import Matching, stacked, unstacked
 
 SAMPLINGS = ("households", "market")
-MOST_IN_SHARES = (
-    5  # households to a market, up to which a table is taken for shares of a large sample
-)
+_MOST_IN_SHARES = 5  # households to a market
 
 
 class Sampling(NamedTuple):
@@ -27,6 +25,11 @@ class Sampling(NamedTuple):
     def variances(self, counts: Matching) -> tuple[np.ndarray, ...]:
         """Of the couples, x singles and y singles, if their means are `counts`."""
         return unstacked(self.units * stacked(counts), counts.couples.shape)
+
+
+def are_counts(sample_size: float, markets: int) -> bool:
+    """Rather than shares of a large sample whose size is unknown."""
+    return sample_size > _MOST_IN_SHARES * markets
 
 
 def is_weighted(data: Matching | Markets) -> bool:
@@ -55,7 +58,7 @@ def samplings_of(data: Matching | Markets, kind: str, size: Any) -> tuple[list[S
     if is_weighted(data):
         size = data.households**2 / sum((mu.variances or mu).households for mu in markets)
     size = float(data.households if size is None else size)
-    factor = 1 if size > MOST_IN_SHARES * len(markets) else size / 1e6
+    factor = 1 if are_counts(size, len(markets)) else size / 1e6
     return [s._replace(least=factor * s.unit) for s in samplings], size
 
 

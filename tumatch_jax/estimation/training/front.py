@@ -16,7 +16,7 @@ from ...model.markets import Markets, keyed_like, matchings_of
 from ...model.matching import Matching, stacked
 from ...model.nonlinear.function import Surplus
 from ...model.samples import Data, like
-from ...model.sampling import MOST_IN_SHARES, is_weighted, samplings_of
+from ...model.sampling import are_counts, is_weighted, samplings_of
 from ...model.shocks import ShocksLike, both_sides
 from ...model.shocks.free import free_parameters
 from ...results.provenance import provenance
@@ -92,7 +92,7 @@ def train(
     provider = Large.checked(seed, points)
     samplings, size = samplings_of(data, "households", sample_size)
     check_has_couples(data)
-    if held_out and size <= MOST_IN_SHARES * len(markets):
+    if held_out and not are_counts(size, len(markets)):
         raise InputError(
             f"data has {size:.3g} households, too few to hold some out; if its counts are shares, "
             "give sample_size, the number of households behind them"
