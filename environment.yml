@@ -13,16 +13,16 @@ dependencies:
       - jax>=0.10
       - lazy-loader>=0.4
       - loky>=3.5
-      - numpy>=2.0
+      - numpy>=2.0.2
       - optax>=0.2.8
-      - pandas>=2.2
+      - pandas>=2.2.2
       - platformdirs>=4
       - psutil>=5.9
       - scipy>=1.14
       - threadpoolctl>=3.5
       - tqdm>=4.66
       - distributed>=2025.1
-      - furo>=2024.8
+      - furo>=2024.8.6
       - latex2mathml>=3.77
       - myst-parser>=4.0
       - sphinx>=8.1
@@ -35,7 +35,7 @@ dependencies:
       - ipykernel
       - mypy
       - nbclient
-      - ortools>=9.12
+      - ortools>=9.12.4544
       - pylmcf
       - pytest
       - pytest-xdist
