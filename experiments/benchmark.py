@@ -1,8 +1,8 @@
 """Speed and memory against other exact solvers, on the same synthetic markets in one run.
 
-By default it runs the parts behind docs/performance.md: "peers" (the large markets), "scaling" (up
-to ten million people; needs 6 GB) and, with --against, "versions" (another checkout). The others
-are "paper" (the paper's speed-up figures) and "workflow" (warm starts and estimation).
+By default it runs the parts behind docs/performance.md: "peers" (large markets) and "scaling" (up
+to ten million people; needs 6 GB). The others are "paper" (the paper's speed-up figures),
+"workflow" (warm starts and estimation) and "versions" (another checkout, named by --against).
 """
 
 import argparse
@@ -134,7 +134,7 @@ PARTS = {
 def main() -> None:
     parser = common.parser(__doc__)
     parser.add_argument(
-        "--parts", nargs="+", choices=PARTS, help="default: the first three; all with --quick"
+        "--parts", nargs="+", choices=PARTS, help="default: the first two; all with --quick"
     )
     parser.add_argument("--against", type=versions.checkout, help="another checkout's folder")
     parser.add_argument("--markets", nargs="+", choices=DESIGNS, default=list(DESIGNS)[:5])
@@ -156,7 +156,9 @@ def main() -> None:
     print(
         f"{platform.platform()}, {os.cpu_count()} cores, JAX {jax.__version__} on {jax.devices()}"
     )
-    for part in options.parts or list(PARTS)[: None if options.quick else 3]:
+    for part in (
+        options.parts or list(PARTS)[: None if options.quick else 3 if options.against else 2]
+    ):
         PARTS[part](options)
 
 

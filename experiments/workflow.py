@@ -7,6 +7,7 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -96,6 +97,25 @@ def run(options: argparse.Namespace) -> None:
     common.write(options.output, "benchmark_workflow", table)
 
 
+@jax.jit
+def _best_total(shocks: jax.Array, types: jax.Array, utilities: jax.Array) -> jax.Array:
+    return (shocks + utilities[types]).max(axis=1).sum()
+
+
+def _one_pass(market: tm.Market) -> float:
+    """Seconds to find everyone's best utility at given prices, which no exact solver can beat."""
+
+    def total() -> float:
+        parts = []
+        for side in market._people:
+            utilities = jax.numpy.ones((side.n_types, side.options))
+            parts += [_best_total(chunk.shocks, chunk.types, utilities) for chunk in side.chunks]
+        return sum(jax.device_get(parts))
+
+    with jax.enable_x64():
+        return min(timed(total)[0] for _ in range(3))
+
+
 def _solve_simulated(name: str, people: int, seed: int) -> dict[str, float]:
     """Medians over warm markets. A million people compile all that more of them need."""
     design, runs = DESIGNS[name], []
@@ -104,9 +124,9 @@ def _solve_simulated(name: str, people: int, seed: int) -> dict[str, float]:
         n, m = (rng.multinomial(size * part // 7, np.ones(50) / 50) for part in (4, 3))
         surplus = rng.normal(0, design.surplus_sd, design.shape)
         drawing, market = timed(tm.Market.simulate, surplus, n, m, tm.Probit(design.shock_sd), k)
-        runs.append(
-            {"drawing (s)": drawing, "solving (s)": timed(tm.solve, market, progress=False)[0]}
-        )
+        solving = timed(tm.solve, market, progress=False)[0]
+        passes = solving / _one_pass(market)
+        runs.append({"drawing (s)": drawing, "solving (s)": solving, "in passes": passes})
         if size <= 10**6 or k == 1:
             runs[-1] |= device_work(functools.partial(tm.solve, market, progress=False))
         del market
