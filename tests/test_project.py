@@ -17,28 +17,39 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(r"(?<!<!-- not run -->\n)^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
-        for page in PAGES
+        pytest.param(page, id=page.name)
+        for page in PAGES[1:]
         if "```python" in page.read_text("utf-8")
     ],
 )
-def test_the_manuals_examples_run(page, tmp_path, monkeypatch):
+def test_the_manuals_examples_run(page, tmp_path, monkeypatch, capsys):
+    """A comment after a call of print is a part of what it prints."""
     monkeypatch.chdir(tmp_path)
     blocks = BLOCK.findall(page.read_text("utf-8"))
     assert blocks
     namespace = {"__name__": "__main__"}
     for block in blocks:
         exec(compile(block, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        for shown in re.findall(r"^print\(.*\)  # (.*)", block, re.MULTILINE):
+            assert shown in printed
+    if page.name == "tutorial.md":
+        pictures = re.findall(r"\(figures/(.*)\)", page.read_text("utf-8"))
+        assert sorted(pictures) == sorted(path.name for path in tmp_path.glob("*.png"))
 
 
-def test_the_readmes_command_prints_estimates_with_errors(capsys):
+def test_the_readmes_two_examples_print_the_same(capsys):
     text = PAGES[0].read_text("utf-8").replace("\\\n", "")
+    exec(BLOCK.search(text)[1], {})
+    printed = capsys.readouterr().out
     (command,) = re.findall(r"^tumatch (estimate .*)$", text, re.MULTILINE)
     assert main(shlex.split(command)) == 0
-    assert re.search(r"Intercept +-?\d\.\d+ +\d\.\d+", capsys.readouterr().out)
+    assert re.search(r"Intercept +-?\d\.\d+ +\d\.\d+", printed)
+    assert capsys.readouterr().out == printed
 
 
 def test_links_resolve_and_every_public_name_is_in_the_reference():

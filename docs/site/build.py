@@ -1,6 +1,6 @@
 """Build the manual as a site: python docs/site/build.py [FOLDER]. Any warning fails the build.
 
-The README is the home page, and its table orders the pages of docs/. The reference has a page for
+The README is the home page, and its tables order the pages of docs/. The reference has a page for
 each of the package's public names. Nothing is listed here, so new pages and names just appear.
 """
 
@@ -59,10 +59,15 @@ def _relinked(page: Path, root: Path, source: Path) -> str:
 
 
 def _home(readme: str, pages: list[str]) -> str:
-    rows = re.findall(r"^\| \[([^]]+)\]\(([^)#]+)\.md\)", readme, re.MULTILINE)
-    titled = {page: f"{title} <{page}>" for title, page in rows}
-    entries = [*titled.values(), *(page for page in pages if page not in titled), "reference/index"]
-    return "\n".join([readme, _toctree(entries)])
+    """With a group in the sidebar for each section that lists pages. The last takes the rest."""
+    groups, rest = {}, dict.fromkeys([*pages, "reference/index"])
+    for section in re.split(r"^#+ ", readme, flags=re.MULTILINE):
+        for title, page in re.findall(r"^\| \[([^]]+)\]\(([^)#]+)\.md\)", section, re.MULTILINE):
+            groups.setdefault(section.partition("\n")[0], []).append(f"{title} <{page}>")
+            rest.pop(page, None)
+    groups.setdefault(next(reversed(groups), "Manual"), []).extend(rest)
+    trees = (_toctree([f":caption: {name}", *entries]) for name, entries in groups.items())
+    return "\n".join([readme, *trees])
 
 
 def _toctree(entries: list[str]) -> str:
@@ -85,7 +90,7 @@ def _reference() -> Iterator[tuple[str, str]]:
     entries = [_entry(f"{kind.__module__}.{kind.__name__}", kind) for kind in returned]
     yield "reference/returned.rst", _page("Returned types", entries)
     lines = [
-        "# Reference\n",
+        "# Functions and classes\n",
         "After `import tumatch_jax as tm`. See also the [types that these return](returned.rst).",
         "\n| name | what it is |\n|---|---|",
         *(f"| [`{k}`]({stems[k]}.rst) | {_summary(value)} |" for k, value in public.items()),
