@@ -14,6 +14,7 @@ from .cell_values import column_key
 from .formats.header import Request
 from .formats.loading import load_table
 from .formats.opening import Source
+from .formats.sizes import within_memory
 from .layouts.ledger import Ledger, coded, without_unfilled
 from .layouts.options import Options
 from .layouts.partners import partners
@@ -31,6 +32,7 @@ def example_households() -> Path:
     return Path(__file__).resolve().parents[1] / "data" / "synthetic_households.csv"
 
 
+@within_memory
 def read_households(
     source: Source,
     x: Columns,

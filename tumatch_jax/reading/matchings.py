@@ -18,6 +18,7 @@ from . import type_labels
 from .cell_values import is_total
 from .formats.columns import common_order
 from .formats.opening import Source
+from .formats.sizes import within_memory
 from .layouts.shapes import count_notes
 from .layouts.wide import type_lists
 from .layouts.wide.margins import CrossTable
@@ -27,6 +28,7 @@ from .tally import declare, with_facts
 from .variables.order import arranged, check_order
 
 
+@within_memory
 def read_matching(
     source: Source,
     *,

@@ -15,12 +15,14 @@ from .cell_values import column_key, is_text
 from .formats import delimited_text
 from .formats.grid import trimmed
 from .formats.opening import Source, opened
+from .formats.sizes import within_memory
 from .layouts.wide import type_lists
 from .layouts.wide.margins import CrossTable
 from .layouts.wide.sheets import read_sheet
 from .variables.types import read_levels
 
 
+@within_memory
 def read_table(
     source: Source, name: str, *, x: Any = None, y: Any = None, **options: Any
 ) -> pd.DataFrame | np.ndarray:
@@ -31,6 +33,7 @@ def read_table(
     return frame if any(axis.names for axis in table.axes) else frame.to_numpy()
 
 
+@within_memory
 def read_vector(
     source: Source | pd.Series, name: str, *, like: pd.Index | None = None, **options: Any
 ) -> pd.Series | np.ndarray:
@@ -43,6 +46,7 @@ def read_vector(
     return vector
 
 
+@within_memory
 def read_basis(
     source: Source, data: Matching, *, names: Any = None, **options: Any
 ) -> pd.DataFrame | np.ndarray:

@@ -11,6 +11,7 @@ from .arguments import Columns, by_name, name_list, named_columns
 from .cell_values import column_key
 from .formats.loading import load_table
 from .formats.opening import Source
+from .formats.sizes import within_memory
 from .layouts.ledger import without_unfilled
 from .layouts.links import Links
 from .layouts.options import Options
@@ -22,6 +23,7 @@ from .variables.types import Side
 from .variables.weights import Weights
 
 
+@within_memory
 def read_persons(
     source: Source,
     attributes: Columns,

@@ -16,6 +16,7 @@ from .cell_values import column_key
 from .formats.columns import Column, Table
 from .formats.header import Request
 from .formats.loading import load_table
+from .formats.sizes import within_memory
 from .layouts.ledger import Ledger
 from .layouts.totals import grand_total
 from .variables.conditions import meets
@@ -41,6 +42,7 @@ class Records(NamedTuple):
     table: Table
 
 
+@within_memory
 def read_records(
     parts: Sequence[Part],
     optional: Sequence[str] = (),

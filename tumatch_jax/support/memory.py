@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +89,15 @@ def require_both(
     else:
         _compare(on_devices, free, f"on the accelerator, {what}", cure)
         _compare(on_host, host_bytes(), f"on the host, {what}", cure)
+
+
+@contextmanager
+def guarded(what: str, cure: str) -> Iterator[None]:
+    """For what `require` cannot foresee, such as the needs of another library's parser."""
+    try:
+        yield
+    except MemoryError as error:
+        raise TooLargeError(f"{what} ran out of memory; {cure}") from error
 
 
 def _compare(size: float, free: float, what: str, cure: str) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from ...model.spelling import identity
 from ...support.errors import InputError
 from ..cell_values import is_blank, widened
+from . import sizes
 from .grid import Sheet, row_error
 
 BLOCK = 2**15  # rows whose temporaries stay in the processor's cache
@@ -225,6 +226,9 @@ def gather(parts: list[Table], part: Table) -> None:
     """Add a part. Join them now and then: small arrays' memory is reused but never returned."""
     parts.append(part)
     if sum(map(len, parts[1:])) > _LOOSE_ROWS:
+        arrays = [a for c in part.columns.values() for a in (c.codes, c.parsed) if a is not None]
+        each = sum(array.itemsize for array in (part.rows, *arrays))
+        sizes.require_records(part.name, sum(map(len, parts)), each)  # the copy that joining makes
         parts[:] = [Table.joined(parts)]
 
 

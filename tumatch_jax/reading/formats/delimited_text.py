@@ -13,6 +13,7 @@ from typing import IO
 from ...model.spelling import readings
 from ...support.errors import InputError, TooLargeError
 from ..cell_values import column_key, is_text
+from . import sizes
 
 _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -23,7 +24,12 @@ _MARKS = {  # UTF-32 first: its little-endian mark begins with UTF-16's
 }
 _DELIMITERS = "\t;,|"  # by priority: commas also occur in numbers, and bars in labels
 MOST_BYTES = 250_000_000  # once unpacked
+_MOST_FIELDS = 1_000_000  # in a row
 SAMPLE = 100_000  # characters that decide the delimiter
+
+
+class _TooWide(csv.Error):
+    """A row has more fields than any table."""
 
 
 def decode(stream: IO[bytes], encoding: str | None, file: str) -> str:
@@ -36,6 +42,10 @@ def decode(stream: IO[bytes], encoding: str | None, file: str) -> str:
             f"{file} holds over {MOST_BYTES / 1e6:,.0f} MB of text, the most for a table by type; "
             "read a row per household with tm.read_households, or save the table as Parquet"
         )
+    rows = max(map(content.count, b"\n\r"))
+    sample = content[:SAMPLE]  # runs of spaces are too slow to count throughout
+    words = len(sample.split()) * len(content) // max(len(sample), 1)
+    sizes.require_grid(file, rows, max(words, rows + max(map(content.count, _DELIMITERS.encode()))))
     return "".join(decoded(io.BytesIO(content), encoding, file, len(content) + 1))
 
 
@@ -67,6 +77,8 @@ def decoded(stream: IO[bytes], encoding: str | None, file: str, size: int) -> It
         # A line end may go on in the next piece, and DOS ends a file with Ctrl-Z.
         whole = text.rstrip("\r\x1a" if following else "\x1a")
         held, content = text[len(whole) :], following
+        if len(held) > size + SAMPLE:  # no line end is so long, and it would be copied without end
+            whole, held = text[:-SAMPLE], text[-SAMPLE:]
         if "\r" in whole:
             plain = whole.replace("\r\n", "\n")
             whole = re.sub("\r+\n?", "\n", whole) if "\r" in plain else plain
@@ -86,7 +98,8 @@ def find_delimiter(text: str, decimal: str | None, names: Iterable[str] = ()) ->
     """
     if declared := re.match(r'"?sep=([^"\n])"?.*', text, re.IGNORECASE):
         return declared[1], text[declared.end() :]
-    sample, wanted = text[: max(text.find("\n", SAMPLE), SAMPLE)], set(map(column_key, names))
+    end = text.find("\n", SAMPLE)
+    sample, wanted = text[: min(max(end, SAMPLE), 10 * SAMPLE)], set(map(column_key, names))
     try:
         for delimiter in _DELIMITERS if wanted else ():
             for _, header in islice(_records(sample, delimiter), 100):
@@ -112,6 +125,11 @@ def split(
         line, fields = rows.popitem()
         if fields and is_last:
             raise csv.Error("a quotation mark is never closed")
+    except _TooWide:
+        raise TooLargeError(
+            f"{file}, row {line}: it has over {_MOST_FIELDS:,} fields; check that it is a table, "
+            "with a line for each row"
+        ) from None
     except csv.Error as error:
         raise InputError(f"{file}, row {line}: {error}; correct the quoting") from None
     return rows, text.split("\n", line - first)[-1] if fields else ""
@@ -131,6 +149,8 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
         text = "\n".join(line.strip() for line in text.replace("\t", " ").split("\n"))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     for fields in reader:
+        if len(fields) > _MOST_FIELDS:
+            raise _TooWide
         yield reader.line_num, fields
 
 

@@ -1,70 +1,136 @@
-"""xlsx workbooks, through openpyxl."""
+"""xlsx workbooks, through openpyxl's streaming reader.
+
+Its other reader makes an object for every place up to a sheet's last cell, filled or not.
+"""
 
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 from ...model.spelling import key, readings
-from ...support import inputs
-from ...support.errors import InputError, import_extra
+from ...support import inputs, memory
+from ...support.errors import InputError, TooLargeError, import_extra
 from ..cell_values import column_key
+from . import sizes
+from .opening import File
+
+_MOST_ROWS = 10_000_000  # Excel ends at a tenth of this
+_MOST_EMPTY = 50_000_000  # places that the file does not spell out, before a cell or in a merge
+_AS_CSV = "save the sheet as CSV, which is read in chunks"
+_STREAMED = re.compile("worksheets/|calcChain|pivot|drawings/|externalLinks/|comments")  # or unread
+_MERGED = re.compile(rb"""mergeCell\s[^<>]{0,200}?ref=["']([$\w:]{1,40})["']""")
 
 
-def worksheet(
-    content: bytes, file: str, sheet: str | int | None, columns: Collection[str] | None = None
-) -> tuple[dict[int, Any], str]:
-    """A sheet's values by row number, and its name for messages.
+def worksheet(file: File, columns: Collection[str] | None = None) -> tuple[dict[int, Any], str]:
+    """A sheet's values by row number, without the empty rows, and its name for messages.
 
     For a long table, whose `columns` are given, a merged cell's value holds over its range.
     """
     import_extra("openpyxl", "excel")
-    merged = columns is not None and _has_merged_cells(content)
+    memory.require(file.size, f"the workbook {file.path}", _AS_CSV)
+    content, sheet = file.stream.read(file.size), file.sheet
+    book = zipfile.ZipFile(io.BytesIO(content))
+    parts = {part.filename: part.file_size for part in book.infolist()}
+    sizes.check_unpacked(file.path, sum(parts.values()), file.size, is_workbook=True)
+    shared = [own for own in parts if own.endswith(".xml") and not _STREAMED.search(own)]
+    memory.require(3 * sum(map(parts.__getitem__, shared)), f"the texts of {file.path}", _AS_CSV)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-        pages = _pages(content, False, merged)
+        pages = _pages(content, False)
         found = _candidates(pages, sheet, columns or ())
         if len(found) != 1:
             titles = inputs.listed([page.title for page in pages], 20)
             cure = "pass one of them as sheet=" if sheet is None else f"none is {sheet!r}"
-            raise InputError(f"{file} has the sheets {titles}; {cure}")
-        name = f"{file}#{pages[found[0]].title}" if len(pages) > 1 else file
-        rows = list(pages[found[0]].rows)
-        formulas = [
-            (i, j)
-            for i, row in enumerate(rows)
-            for j, cell in enumerate(row)
-            if cell.data_type == "f"
-        ]
-        if formulas:  # never evaluated: the workbook holds their last results
-            rows = list(_pages(content, True, merged)[found[0]].rows)
-    for i, j in formulas:
-        if rows[i][j].value is None and rows[i][j].data_type == "n":
-            raise InputError(
-                f"{name}, row {i + 1}: a formula has no saved result; "
-                "open the file in a spreadsheet program and save it"
-            )
-    values = {i + 1: [cell.value for cell in row] for i, row in enumerate(rows)}
-    for area in pages[found[0]].merged_cells.ranges if merged else ():
-        top = values[area.min_row]
-        if area.max_row > area.min_row or len(top) - top.count(None) > 1:  # else it is a title
-            for i, j in area.cells:
-                values[i][j - 1] = top[area.min_col - 1]
+            raise InputError(f"{file.path} has the sheets {titles}; {cure}")
+        page = pages[found[0]]
+        name = f"{file.path}#{page.title}" if len(pages) > 1 else file.path
+        part = page._worksheet_path  # openpyxl has no public name for it
+        memory.require(parts[part], f"the cells of {name}", _AS_CSV)
+        most = parts[part] // 4 + _MOST_EMPTY  # <c/> is the shortest cell
+        values, formulas = {}, {}
+        for number, row in _rows(page.values, name, most):
+            values[number] = list(row)
+            if any(map(_may_be_formula, filter(None, row))):
+                formulas[number] = [k for k, cell in enumerate(row) if _may_be_formula(cell)]
+        # Formulas are never evaluated: the workbook holds their last results.
+        results = _pages(content, True)[found[0]].rows if formulas else ()
+        for number, row in _rows(results, name, most):
+            for k in formulas.get(number, ()):
+                if row[k].value is None and row[k].data_type == "n":
+                    raise InputError(
+                        f"{name}, row {number}: a formula has no saved result; "
+                        "open the file in a spreadsheet program and save it"
+                    )
+                values[number][k] = row[k].value
+    if columns is not None:
+        values = _unmerged(values, _merged_areas(book, part), name, most)
     return values, name
 
 
-def _has_merged_cells(content: bytes) -> bool:
-    """openpyxl tells of them only if it loads a workbook whole, which is slower."""
-    with zipfile.ZipFile(io.BytesIO(content)) as book:
-        return any(b"mergeCell " in book.read(name) for name in book.namelist() if "sheet" in name)
+def _may_be_formula(cell: Any) -> bool:
+    """Text that looks like one has itself for its result."""
+    return cell[:1] == "=" if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
 
 
-def _pages(content: bytes, data_only: bool, whole: bool) -> list[Any]:
+def _rows(page: Iterable[Any], name: str, most: int) -> Iterator[tuple[int, Any]]:
+    """Those that hold a cell, with their numbers."""
+    rows, places = iter(page), 0
+    for number, row in enumerate(islice(rows, _MOST_ROWS), 1):
+        if row:
+            _check_extent(places := places + len(row), most, name)
+            yield number, row
+    if next(rows, None) is not None:
+        raise TooLargeError(f"{name} goes on past row {_MOST_ROWS:,}; {_AS_CSV}")
+
+
+def _check_extent(places: int, most: int, name: str) -> None:
+    if places > most:
+        raise TooLargeError(
+            f"{name} spreads over more than {_MOST_EMPTY:,} empty cells; delete the stray or "
+            "merged cells beside and below the table, or copy the table to a new sheet"
+        )
+
+
+def _merged_areas(book: zipfile.ZipFile, part: str) -> list[tuple[int, int, int, int]]:
+    """Each one's first column and row, and its last. The streaming reader does not tell them."""
+    bounds = import_extra("openpyxl.utils", "excel").range_boundaries
+    found, before = set(), b""
+    with book.open(part) as source:
+        while piece := source.read(2**22):
+            found.update(_MERGED.findall(before + piece))
+            before = piece[-300:]  # a tag may straddle two pieces
+    return sorted(bounds(area.decode()) for area in found)
+
+
+def _unmerged(
+    values: dict[int, Any], areas: list[tuple[int, int, int, int]], name: str, most: int
+) -> dict[int, Any]:
+    # A new row costs as much as some twenty cells.
+    _check_extent(sum((end - top + 1) * (right + 20) for _, top, right, end in areas), most, name)
+    for left, top, right, end in areas:
+        for number in range(top, end + 1):
+            row = values.setdefault(number, [])
+            row += [None] * (right - len(row))
+            start = left - (number > top)  # some programs keep values under a merged cell
+            row[start:right] = [None] * (right - start)
+    for left, top, right, end in areas:
+        first = values[top]
+        if end > top or len(first) - first.count(None) > 1:  # else it is a title
+            for number in range(top, end + 1):
+                values[number][left - 1 : right] = [first[left - 1]] * (right - left + 1)
+    return dict(sorted(values.items())) if areas else values
+
+
+def _pages(content: bytes, data_only: bool) -> list[Any]:
     openpyxl = import_extra("openpyxl", "excel")
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=not whole, data_only=data_only)
-    for page in () if whole else book.worksheets:
+    book = openpyxl.load_workbook(
+        io.BytesIO(content), read_only=True, data_only=data_only, keep_links=False
+    )
+    for page in book.worksheets:
         page.reset_dimensions()  # some programs state a wrong size
     return book.worksheets
 

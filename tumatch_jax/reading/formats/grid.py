@@ -18,6 +18,7 @@ from ..cell_values import (
     may_be_missing,
     numbers_of,
 )
+from . import sizes
 
 _NOTE = re.compile(r"[#*©]|(sources?|notes?|quelle|fuente|fonte)\b.*[:.]|\w+( \w+)?: \S+ ")
 
@@ -81,6 +82,7 @@ def from_rows(
 ) -> Sheet:
     """Rows of cells by row number, without the blank ones and the notes below the table."""
     lengths = np.array([len(row) for row in rows.values()], dtype=int)
+    sizes.require_grid(name, len(rows), len(rows) * int(lengths.max(initial=1)), made=True)
     cells = np.full((len(rows), lengths.max(initial=1)), None, dtype=object)
     for position, row in enumerate(rows.values()):
         cells[position, : len(row)] = row

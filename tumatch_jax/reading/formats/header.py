@@ -22,13 +22,15 @@ class DataSet(NamedTuple):
     header: Sequence[Any]
     chunks: Callable[[list[int]], Iterable[Sequence[pd.Series]]]
     facts: Callable[[int], Mapping[str, Any]] = lambda place: {}  # fields of `Column`, or a "note"
+    rows: int = 0  # as many as it declares, if it does
 
     @classmethod
     def of(cls, frame: pd.DataFrame, with_index: bool) -> "DataSet":
         levels = range(frame.index.nlevels if with_index else 0)
         parts = [pd.Series(frame.index.get_level_values(k)) for k in levels]
         parts += [part for _, part in frame.items()]
-        return cls([part.name for part in parts], lambda places: [[parts[k] for k in places]])
+        header = [part.name for part in parts]
+        return cls(header, lambda places: [[parts[k] for k in places]], rows=len(frame))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from ...model.spelling import tidy
 from ...support import inputs
 from ...support.errors import InputError
 from ..cell_values import is_total
-from . import excel, opening, parquet, stata, surveys, text_rows
+from . import excel, opening, parquet, sizes, stata, surveys, text_rows
 from .columns import Column, Table, gather, row_numbers
 from .grid import row_error
 from .header import DataSet, Request
@@ -38,7 +38,7 @@ def load_table(
             return table_of(DATA_SETS[file.kind](file), file.path, request, decimal)
         if file.kind == opening.TEXT:
             return text_rows.from_text(file.stream, file.path, request, encoding, decimal)
-        rows, name = excel.worksheet(file.stream.read(), file.path, file.sheet, request.required)
+        rows, name = excel.worksheet(file, request.required)
     return text_rows.from_worksheet(rows, name, request, decimal)
 
 
@@ -47,6 +47,7 @@ def table_of(data: DataSet, name: str, request: Request, decimal: str | None) ->
         raise InputError(f"{name} is empty; check that it is the right file")
     places, unread = request.places(data.header, name, 0)
     wanted = sorted({0, *places.values()})  # a total row says so in the first column
+    sizes.require_records(name, data.rows, 8 + 2 * len(places))
 
     def encode(chunk: Sequence[pd.Series]) -> tuple[dict[str, Column], pd.Series]:
         try:

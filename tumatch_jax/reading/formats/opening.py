@@ -16,8 +16,9 @@ from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
-from ...support import inputs
+from ...support import inputs, memory
 from ...support.errors import InputError, TumatchError
+from . import sizes
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 TEXT, EXCEL, PARQUET, STATA = "text", "an xlsx workbook", "Parquet", "a Stata file"
@@ -43,6 +44,7 @@ class File:
     path: str
     sheet: str | int | None
     encoding: str | None
+    size: int = 0  # once unpacked; unknown for text, which is read only once
 
     @property
     def codebook(self) -> Path:
@@ -64,7 +66,7 @@ def opened(source: Any, name: str, encoding: Any, sheet: str | int | None) -> It
     if os.path.isfile(os.path.expanduser(book)) and not os.path.exists(os.path.expanduser(path)):
         path, sheet = book, page
     try:
-        with ExitStack() as stack:
+        with memory.guarded(f"reading {path}", sizes.LESS), ExitStack() as stack:
             stream, sheet = _unpacked(path, sheet, stack)
             start = stream.read(16)
             stream.seek(0)
@@ -76,8 +78,10 @@ def opened(source: Any, name: str, encoding: Any, sheet: str | int | None) -> It
                 kind = IPUMS
             if sheet is not None and kind not in (EXCEL, R):
                 raise InputError(f"{path} is not an xlsx workbook, so it has no sheet {sheet!r}")
-            yield File(stream, kind, path, sheet, encoding)
-    except (TumatchError, MemoryError):
+            size = 0 if kind in (TEXT, IPUMS) else stream.seek(0, io.SEEK_END)
+            stream.seek(0)
+            yield File(stream, kind, path, sheet, encoding, size)
+    except TumatchError:
         raise
     except Exception as error:  # each library has its own ways to fail on a damaged file
         reason = " ".join(str(getattr(error, "strerror", None) or error).split())[:200]
@@ -97,19 +101,24 @@ def _unpacked(path: str, sheet: Any, stack: ExitStack) -> tuple[IO[bytes], Any]:
     if (place := Path(path).expanduser()).is_dir():
         return io.BytesIO(_SIGNATURES[PARQUET]), sheet  # partitioned, so pyarrow opens its files
     stream: IO[bytes] = stack.enter_context(place.open("rb"))
-    stream = stream if stream.seekable() else io.BytesIO(stream.read())
+    stream = packed = stream if stream.seekable() else io.BytesIO(stream.read())
     if stream.read(4) == _SIGNATURES[EXCEL] and zipfile.is_zipfile(stream):
         archive = stack.enter_context(zipfile.ZipFile(stream))
         names = [name for name in archive.namelist() if not re.search(r"/$|(^|/)[._]", name)]
         if "[Content_Types].xml" not in names:
             if len(found := [name for name in names if sheet in (None, name)]) != 1:
                 raise InputError(f"{path} holds {inputs.listed(names)}; pass one of them as sheet=")
+            member = archive.getinfo(found[0])
+            sizes.check_unpacked(path, member.file_size, member.compress_size)
             stream, sheet = stack.enter_context(archive.open(found[0])), None
     stream.seek(0)
     start = stream.read(8)
     stream.seek(0)
     packer = next((module for mark, module in _PACKERS.items() if re.match(mark, start)), None)
-    return stack.enter_context(packer.open(stream)) if packer else stream, sheet
+    stream = stack.enter_context(packer.open(stream)) if packer else stream
+    if stream is not packed:
+        stream = io.BufferedReader(sizes.Unpacked(stream, packed, path), 2**16)
+    return stream, sheet
 
 
 def decoded_cells(cells: pd.Series, encoding: str | None, is_utf8: bool) -> pd.Series:

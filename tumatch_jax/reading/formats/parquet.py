@@ -6,7 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from ...support import memory
 from ...support.errors import import_extra
+from . import sizes
 from .header import DataSet
 from .opening import File, decoded_cells
 
@@ -20,8 +22,10 @@ def data_set(file: File) -> DataSet:
         whole = datasets.dataset(folder, partitioning="hive")
         schema, fragments = whole.schema, list(whole.get_fragments())
         pieces = [(f.path, datasets.get_partition_keys(f.partition_expression)) for f in fragments]
+        footers = [fragment.metadata for fragment in fragments]
     else:
         schema, pieces = parquet.read_schema(file.stream), [(file.stream, {})]
+        footers = [parquet.read_metadata(file.stream)]
     texts = [part.name for part in schema if part.type in (arrow.string(), arrow.large_string())]
     described = (schema.pandas_metadata or {}).get("columns", ())
     ranked = {own["field_name"] for own in described if (own["metadata"] or {}).get("ordered")}
@@ -38,6 +42,8 @@ def data_set(file: File) -> DataSet:
 
     def chunks(places: list[int]) -> Iterator[list[pd.Series]]:
         names = [schema.names[place] for place in places]
+        largest = max(_group_bytes(footers, names), default=0)
+        memory.require(largest, f"a group of rows in {file.path}", sizes.LESS)
         for source, keys in pieces:
             stored = [name for name in names if name not in keys]
             coded = [name for name in stored if name in texts]
@@ -53,4 +59,25 @@ def data_set(file: File) -> DataSet:
         note = f"{name} was saved as ranked, but the file does not hold the order; order= gives it."
         return {"order": (), "note": note} if name in ranked & lost else {}
 
-    return DataSet(schema.names, chunks, facts)
+    return DataSet(schema.names, chunks, facts, sum(map(_rows, footers)))
+
+
+def frame(file: File) -> pd.DataFrame:
+    """All of it. pandas restores the labels along both edges."""
+    data, place = data_set(file), os.path.expanduser(file.path)
+    sizes.require_grid(file.path, data.rows, data.rows * len(data.header))
+    return pd.read_parquet(place if os.path.isdir(place) else file.stream)
+
+
+def _rows(footer: Any) -> int:
+    """The groups' own counts are the ones that pyarrow follows."""
+    return sum(footer.row_group(k).num_rows for k in range(footer.num_row_groups))
+
+
+def _group_bytes(footers: list[Any], names: list[str]) -> Iterator[int]:
+    """The least that those columns unpack to, for each group of rows."""
+    for footer in footers:
+        places = [k for k in range(footer.num_columns) if footer.schema.column(k).path in names]
+        for group in map(footer.row_group, range(footer.num_row_groups)):
+            size = sum(group.column(k).total_uncompressed_size for k in places)
+            yield size * min(_ROWS, group.num_rows) // max(group.num_rows, 1)  # a chunk's share

@@ -14,7 +14,9 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ...support import memory
 from ..cell_values import widened
+from . import sizes
 from .header import LETTERED, DataSet
 from .opening import File, decoded_cells
 
@@ -75,8 +77,12 @@ def data_set(file: File) -> DataSet:
         return pd.read_stata(file.stream, iterator=True, convert_categoricals=False)
 
     with reader() as described:
-        names, sets = list(described.variable_labels()), described.value_labels()
+        names = list(described.variable_labels())
     header = _header(file.stream, len(names))
+    if header.start + header.rows * max(header.record.itemsize, 1) > file.size:
+        raise ValueError(f"it is too short for the {header.rows:,} rows that it declares")
+    with reader() as described:
+        sets = described.value_labels()
     kinds = [header.record[k].str[1:] for k in range(len(names))]
     size, is_utf8, encoding = max(1, _CELLS // len(names)), header.version > 117, file.encoding
 
@@ -86,6 +92,8 @@ def data_set(file: File) -> DataSet:
         return texts if is_utf8 else decoded_cells(texts.str.encode("latin-1"), encoding, False)
 
     def through_pandas(places: list[int]) -> dict[int, pd.Series]:
+        loaded = 2 * file.size if "V8" in kinds else 16 * header.rows * len(places)
+        memory.require(loaded, f"the dates and long strings of {file.path}", sizes.LESS)
         with reader() as whole:  # it parses all long strings at every call, so those get one
             step, wanted = header.rows if "V8" in kinds else size, [names[k] for k in places]
             frame = pd.concat(whole.read(step, columns=wanted) for _ in range(0, header.rows, step))
@@ -124,4 +132,4 @@ def data_set(file: File) -> DataSet:
         labels = dict(zip(codes, recoded(list(own.values())), strict=True))
         return {"labels": labels, "unanswered": [LETTERED] * is_number}
 
-    return DataSet(names, chunks, facts)
+    return DataSet(names, chunks, facts, header.rows)

@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from ...model.spelling import identity
-from ...support import inputs
+from ...support import inputs, memory
 from ...support.errors import InputError, import_extra
-from . import opening
+from . import opening, sizes
 from .header import LETTERED, DataSet
 from .opening import File
 
 _ROWS = 2**16
+_R_TEXTS = (b"\0\4\0\x09", b"\0\0\x80\x09", b"\0\0\0\x09\xff")  # ASCII, UTF-8 and NA start so
 _READERS = {opening.SPSS: "read_sav", opening.SAS: "read_sas7bdat", opening.XPORT: "read_xport"}
 
 
@@ -28,9 +29,14 @@ def spss_or_sas(file: File) -> DataSet:
         return reader(file.stream, encoding=file.encoding, **options)
 
     about = read(metadataonly=True)[1]
-    names = about.column_names
+    names, rows = about.column_names, max(about.number_rows or 0, 0)
+    # pyreadstat makes room for the declared rows before it reads any. SPSS's zlib packs 1,000-fold.
+    if rows > 1000 * file.size:
+        raise ValueError(f"it is too short for the {rows:,} rows that it declares")
+    rows = rows or file.size // max(sum(about.variable_storage_width.values()), 1)
 
     def chunks(places: list[int]) -> Iterator[list[pd.Series]]:
+        sizes.require_records(file.path, rows, 16 * len(places))
         frame = read(usecols=[names[k] for k in places])[0]  # a later chunk would start afresh
         for name, own in frame.items():
             if own.dtype == object and about.readstat_variable_types[name] != "string":
@@ -44,7 +50,7 @@ def spss_or_sas(file: File) -> DataSet:
         labels = about.variable_value_labels.get(name, {})
         return {"labels": labels, "unanswered": spans + [LETTERED] * is_number}
 
-    return DataSet(names, chunks, facts)
+    return DataSet(names, chunks, facts, rows)
 
 
 def r_data(file: File) -> DataSet:
@@ -64,10 +70,28 @@ def r_data(file: File) -> DataSet:
         facts = [{}] * (len(data.header) - len(facts)) + facts
         return data._replace(facts=facts.__getitem__)
 
+    def counted(expand: Any) -> Any:
+        """R stores 1:n as three numbers."""
+
+        def sequence(state: Any) -> Any:
+            sizes.require_records(file.path, int(state.value[0]), 48)  # through Python's integers
+            return expand(state)
+
+        return sequence
+
+    what, cure = f"the R data in {file.path}", f"save the data frame as Parquet, or {sizes.LESS}"
+    memory.require(3 * file.size, what, cure)
+    stored = file.stream.read(file.size)
+    memory.require(2 * file.size + 300 * sum(map(stored.count, _R_TEXTS)), what, cure)
+    compact = {
+        name: counted(expand) if name.startswith(b"compact_") else expand
+        for name, expand in rdata.parser.DEFAULT_ALTREP_MAP.items()
+    }
     makers = {**rdata.conversion.DEFAULT_CLASS_MAP, "data.frame": frame, "haven_labelled": labelled}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor|Unknown")  # such as a tibble's
-        parsed = rdata.parser.parse_data(file.stream.read())
+        parsed = rdata.parser.parse_data(stored, altrep_constructor_dict=compact)
+        del stored
         content = rdata.conversion.convert(parsed, makers, default_encoding=file.encoding)
     named = content if isinstance(content, dict) else {None: content}
     frames = {name: own for name, own in named.items() if isinstance(own, DataSet)}
@@ -105,7 +129,10 @@ def ipums(file: File) -> DataSet:
         raise InputError(f"{file.path} is hierarchical; ask IPUMS for a rectangular extract")
     variables: list[Any] = codebook.findall("{*}dataDscr/{*}var")
     is_text = [own.find("{*}varFormat[@type='character']") is not None for own in variables]
-    units = [10 ** int(own.get("dcml", 0)) for own in variables]  # decimal points are implied
+    decimals = [int(own.get("dcml", 0)) for own in variables]  # the point is implied
+    if max(decimals, default=0) > 308:
+        raise ValueError(f"its codebook declares {max(decimals):,} decimals")
+    units = [10**count for count in decimals]
 
     def chunks(places: list[int]) -> Iterator[list[pd.Series]]:
         spans = [variables[k].find("{*}location").attrib for k in places]

@@ -27,6 +27,7 @@ Rows = dict[int, list[Any]]  # cells by row number
 NO_ROWS = "no household follows the header; check that it is the right file"
 _HEAD, _BLOCK, _TAIL = delimited_text.SAMPLE, 2**22, 2**14  # characters
 _LONGEST_ROW = 50_000_000
+_MOST_IDLE = 2_000_000  # lines that hold no record, beyond ten for each that does
 
 
 def from_worksheet(rows: Rows, name: str, request: Request, decimal: str | None) -> Table:
@@ -45,7 +46,7 @@ def from_text(
     body = _Body(rows, name, request, decimal, delimiter)
     body.add(rows, is_last)
     line = 1 + text.count("\n") - unfinished.count("\n")
-    parser = body.parser()
+    parser, idle = body.parser(), 0
 
     def parse(block: tuple[str, bool]) -> tuple[str, bool, dict[str, Column] | None]:
         return *block, None if block[1] else parser.parse(block[0])
@@ -56,8 +57,11 @@ def from_text(
             continue
         _check_row(len(unfinished), name)
         text = unfinished + block
+        records = sum(map(len, body.parts))
+        _check_idle(idle + _blank_lines(text, delimiter), records, name)
         rows, unfinished = delimited_text.split(text, delimiter, name, line, is_last)
         body.add(rows, is_last)
+        idle += len(rows) + records - sum(map(len, body.parts))
         line += text.count("\n") - unfinished.count("\n")
     return body.table()
 
@@ -83,6 +87,21 @@ def _check_row(length: int, name: str) -> None:
         raise TooLargeError(
             f"{name} has a row of over {_LONGEST_ROW:,} characters; check that it is a table, and "
             "that its quotes are closed"
+        )
+
+
+def _blank_lines(text: str, delimiter: str) -> int:
+    """About as many as there are. Splitting a block of them would take seconds."""
+    bare = text.replace(delimiter, "").replace(" ", "")
+    return bare.count("\n\n") + 3 * bare.count("\n\n\n") // 2
+
+
+def _check_idle(idle: int, records: int, name: str) -> None:
+    """Such lines take no memory, so nothing else would stop them."""
+    if idle > 10 * records + _MOST_IDLE:
+        raise TooLargeError(
+            f"{name} has over {_MOST_IDLE:,} lines that are blank or repeat the header; check that "
+            "it is the right file, and if so delete them"
         )
 
 

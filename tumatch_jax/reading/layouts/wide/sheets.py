@@ -1,15 +1,13 @@
 """All the cells of a small source, as a grid."""
 
-import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ....support import inputs
-from ....support.errors import import_extra
 from ...cell_values import widened
-from ...formats import delimited_text, excel, opening
+from ...formats import delimited_text, excel, opening, parquet, sizes
 from ...formats.grid import Sheet, compact, from_rows
 from ...formats.header import DataSet, Request
 from ...formats.loading import DATA_SETS, table_of
@@ -25,12 +23,9 @@ def read_sheet(
         return _from_frame(pd.DataFrame(source), name, decimal)
     with opening.opened(source, name, encoding, sheet) as file:
         if file.kind == opening.EXCEL:
-            return from_rows(*excel.worksheet(file.stream.read(), file.path, file.sheet), decimal)
-        if file.kind == opening.PARQUET:  # pandas restores the labels along both edges
-            import_extra("pyarrow", "parquet")
-            place = os.path.expanduser(file.path)
-            frame = pd.read_parquet(place if os.path.isdir(place) else file.stream)
-            return _from_frame(frame, file.path, decimal)
+            return from_rows(*excel.worksheet(file), decimal)
+        if file.kind == opening.PARQUET:
+            return _from_frame(parquet.frame(file), file.path, decimal)
         if file.kind in DATA_SETS:
             return _from_frame(_labelled(DATA_SETS[file.kind](file), file.path), file.path, decimal)
         text = delimited_text.decode(file.stream, encoding, file.path)
@@ -43,6 +38,7 @@ def read_sheet(
 def _labelled(data: DataSet, name: str) -> pd.DataFrame:
     """A frame whose ranked variables are ordered categoricals, with their aliases in `attrs`."""
     header = [own or " " for own in data.header]  # R's row names have none
+    sizes.require_grid(name, data.rows, data.rows * len(header))
     table = table_of(
         data._replace(header=[f"c{k}" for k in range(len(header))]), name, Request(), None
     )
@@ -59,6 +55,7 @@ def _labelled(data: DataSet, name: str) -> pd.DataFrame:
 
 def _from_frame(frame: pd.DataFrame, name: str, decimal: str | None) -> Sheet:
     """A frame's header and values, with its index in the first columns if that holds labels."""
+    sizes.require_grid(name, len(frame), frame.size)
     data = DataSet.of(frame, has_row_labels(frame))
     (parts,) = data.chunks(list(range(len(data.header))))
     cells = np.full((len(frame) + 1, len(parts)), None, dtype=object)
