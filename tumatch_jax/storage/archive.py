@@ -3,12 +3,13 @@
 import dataclasses
 import io
 import json
+import math
 import os
 import re
 import warnings
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from .values import VERSION, decode, encode
 
 FORMAT = "tumatch-jax"
 _DOCUMENT = "result.json"
+_MORE_MEMORY = "load it where there is more memory"
 
 
 def save(result: Any, path: str | os.PathLike[str]) -> None:
@@ -62,24 +64,26 @@ def load(path: str | os.PathLike[str], shocks: ShocksLike | None = None) -> Any:
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is a {type(path).__name__}; pass the name of a file")
     try:
-        content = Path(path).expanduser().read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from error
-    result = _read(content, path)
+        stream = Path(path).expanduser().open("rb")
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from error
+    with stream, memory.guarded(f"loading {path}", _MORE_MEMORY):
+        result = _read(stream if stream.seekable() else io.BytesIO(stream.read()), path)
     return result if shocks is None else _with_shocks(result, shocks, path)
 
 
-def _read(content: bytes, path: object) -> Any:
+def _read(stream: IO[bytes], path: object) -> Any:
     foreign = InputError(f"{path} is not a result saved by tumatch-jax; pass a file from tm.save")
-    if not b"PK\x03\x04".startswith(content[:4]):
+    if not b"PK\x03\x04".startswith(stream.read(4)):
         raise foreign
     try:
-        archive = zipfile.ZipFile(io.BytesIO(content))
-        # No member gives more than it declares. Arrays are copied once, and JSON swells.
+        archive = zipfile.ZipFile(stream)
+        # Arrays are copied once, and JSON swells.
         sizes = (m.file_size * (20 if m.filename == _DOCUMENT else 2) for m in archive.infolist())
-        memory.require(sum(sizes), f"loading {path}", "load it where there is more memory")
-        document = json.loads(archive.read(_DOCUMENT)) if _DOCUMENT in archive.namelist() else None
-    except TooLargeError:
+        memory.require(sum(sizes), f"loading {path}", _MORE_MEMORY)
+        has_document = _DOCUMENT in archive.namelist()
+        document = json.loads(_member(archive, _DOCUMENT)) if has_document else None
+    except (TooLargeError, MemoryError):
         raise
     except Exception as error:  # zipfile and zlib report damage in many ways
         raise _damaged(path, error) from error
@@ -92,23 +96,49 @@ def _read(content: bytes, path: object) -> Any:
             f"{document.get('written_by')}; this one reads up to version {VERSION}: upgrade it"
         )
 
+    used = set()
+
     def read_array(name: str) -> np.ndarray:
-        # Reading the member to its end verifies its checksum.
-        return np.lib.format.read_array(io.BytesIO(archive.read(name)), allow_pickle=False)
+        if name in used:  # the check of memory counted it once
+            raise ValueError(f"it names the array {name} twice")
+        used.add(name)
+        return _array(_member(archive, name), name)
 
     try:
         if version not in range(1, VERSION + 1):
             raise ValueError(f"its version is {version!r}")
-        result = decode(document["result"], read_array)
+        result = decode(
+            document["result"], read_array, sum(m.file_size for m in archive.infolist())
+        )
         if not isinstance(result, tuple(RESULTS.values())):
             raise ValueError("it holds no result")
+    except (TooLargeError, MemoryError):
+        raise
     except Exception as error:
         raise _damaged(path, error) from error
     return result
 
 
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than it declares. Reading it to that end verifies its checksum."""
+    with archive.open(name) as member:
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _array(content: bytes, name: str) -> np.ndarray:
+    """NumPy makes room for the declared shape before it reads."""
+    stream, npy = io.BytesIO(content), np.lib.format
+    is_first = npy.read_magic(stream) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_first else npy.read_array_header_2_0)(stream)
+    if not dtype.hasobject and math.prod(shape) * max(dtype.itemsize, 1) > len(content):
+        raise ValueError(f"{name} is too short for its shape {shape}")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False)
+
+
 def _damaged(path: object, error: Exception) -> InputError:
-    return InputError(f"{path} is truncated or damaged ({error}); copy it again or save it anew")
+    cause = "it nests deeper than any result" if isinstance(error, RecursionError) else error
+    return InputError(f"{path} is truncated or damaged ({cause}); copy it again or save it anew")
 
 
 def _lacks_code(shocks: Shocks) -> bool:

@@ -163,8 +163,34 @@ def _is_default(value: Any, default: Any) -> bool:
 
 def restored(kind: str, fields: dict[str, Any]) -> Any:
     """The inverse of `stored_fields`."""
-    if kind != "Matching":
-        return RECORDS[kind](**fields)
+    record = _matching(fields) if kind == "Matching" else RECORDS[kind](**fields)
+    for name, shape in _shapes(record).items():
+        if (found := getattr(getattr(record, name), "shape", None)) != shape:
+            raise ValueError(f"the {name} of its {kind} should have the shape {shape}, not {found}")
+    return record
+
+
+def _shapes(record: Any) -> dict[str, tuple[int, ...]]:
+    """The shapes that its other fields imply, which its class takes on trust."""
+    match record:
+        case Matching():
+            rows, columns = record.couples.shape
+            return {"x_labels": (rows,), "y_labels": (columns,)}
+        case Equilibrium():
+            table = rows, columns = record.matching.couples.shape
+            by_type = {"x_utility": (rows,), "y_utility": (columns,)}
+            return {"surplus": table, "transfers": table, **by_type}
+        case Assignment():
+            people, parts = (len(record.types),), (len(record.split_individuals),)
+            by_part = {"split_choices": parts, "split_masses": parts}
+            return {"choices": people, "weights": people, **by_part}
+        case Fit():
+            own, shocks = len(record.names), len(record.shock_names)
+            return {"params": (own,), "shock_params": (shocks,), "covariance": (own + shocks,) * 2}
+    return {}
+
+
+def _matching(fields: dict[str, Any]) -> Matching:
     matching = labelled_matching(**{k: v for k, v in fields.items() if k not in _DECLARED})
     # Not through `declare`, which holds data to rules that a model's matching need not meet.
     for name in (name for name in _DECLARED if name in fields):

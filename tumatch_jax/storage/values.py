@@ -21,6 +21,7 @@ from ..support.errors import InputError
 from .records import KINDS, RECORDS, restored, stored_fields, version_of
 
 VERSION = 3
+_UNBACKED = 10**6  # labels that a table without values may have
 
 
 def _objects(items: list[Any], shape: list[int]) -> np.ndarray:
@@ -148,8 +149,8 @@ def encode(result: Any) -> tuple[Any, dict[str, np.ndarray], int]:
     return content, arrays, version
 
 
-def decode(content: Any, read_array: Callable[[str], np.ndarray]) -> Any:
-    """The inverse of `encode`."""
+def decode(content: Any, read_array: Callable[[str], np.ndarray], size: int) -> Any:
+    """The inverse of `encode`, for a file that unpacks to `size` bytes."""
     markers: dict[int, Free] = {}
 
     def visit(value: Any) -> Any:
@@ -168,6 +169,10 @@ def decode(content: Any, read_array: Callable[[str], np.ndarray]) -> Any:
             return restored(kind, parts)
         if kind not in _BUILDERS:
             raise ValueError(f"it holds the unknown kind {kind!r}")
-        return _BUILDERS[kind](**parts)
+        built = _BUILDERS[kind](**parts)
+        # A range takes no room in the file, but whatever is built on it would.
+        if kind == "range_index" and len(built) > size + _UNBACKED:
+            raise ValueError(f"it has {len(built):,} labels, and fewer values")
+        return built
 
     return visit(content)

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..support import inputs
 from ..support.atomic import write_bytes
-from ..support.errors import InputError
+from ..support.errors import InputError, TooLargeError
 from .trials import Job, Outcome, point_text
 
 FORMAT = "tumatch-sweep"
@@ -107,8 +107,10 @@ class Store:
             raise InputError(f"store: {path} belongs to another trial or design; {cure}")
         try:
             rows = [{name: _decode(v) for name, v in row.items()} for row in saved["rows"]]
+            if not isinstance(saved["rows"], list) or not isinstance(saved["error"], str | None):
+                raise TypeError
             return Outcome(rows, saved["error"])
-        except (AttributeError, KeyError, TypeError, ValueError):
+        except (AttributeError, KeyError, OverflowError, TypeError, ValueError):
             raise InputError(f"store: {path} is damaged; {cure}") from None
 
     def save(self, job: Job, outcome: Outcome) -> None:
@@ -129,6 +131,8 @@ def _encode(value: Any) -> Any:
 
 
 def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        raise TypeError("a cell holds one value")
     return float(value["float"]) if isinstance(value, dict) else value
 
 
@@ -139,6 +143,10 @@ def _write(path: Path, content: dict[str, Any]) -> None:
 def _read(path: Path, cure: str) -> dict[str, Any]:
     try:
         content = json.loads(path.read_bytes())
+    except MemoryError:  # `support.memory` would load JAX, which a sweep may not need
+        raise TooLargeError(f"store: {path} does not fit in memory; free some, or {cure}") from None
+    except RecursionError:
+        raise InputError(f"store: {path} nests deeper than any sweep's file; {cure}") from None
     except (OSError, ValueError) as error:
         raise InputError(f"store: cannot read {path} ({error}); {cure}") from None
     if not isinstance(content, dict):
