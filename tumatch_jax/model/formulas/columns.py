@@ -9,7 +9,7 @@ import pandas as pd
 import scipy.sparse
 
 from ...support import inputs, memory
-from ...support.errors import InputError
+from ...support.errors import InputError, TooLargeError
 from ..spelling import tidy
 from . import grammar
 from .cells import Cells
@@ -18,6 +18,7 @@ from .functions import Coded, coded
 from .values import is_categorical, is_column, is_number, kind_of, plain
 
 SMALLER_BASIS = "use fewer columns or types; tm.large.surplus gives a free surplus with no basis"
+_MOST_CROSSED = 9
 
 
 class Role(NamedTuple):
@@ -66,6 +67,7 @@ def formula_columns(
     check_numbers([name for name, factor in factors.items() if factor.is_quantity])
     by_term = [{p.expr: factors[p.expr] for p in t.factors if p.expr in factors} for t in terms]
     _require_memory(by_term, cells)
+    _check_crossings(by_term)
 
     def looked_up(part: Factor) -> Factor:
         return Factor(part.expr, eval_method="lookup") if part.expr in factors else part
@@ -156,6 +158,19 @@ def _gaps(factors: list[_Factor], cells: Cells) -> int:
     widths = [factor.width for factor in categorical]
     missing = math.prod(widths) - len(pd.unique(np.ravel_multi_index(codes, widths)))
     return missing * math.prod(f.width for f in factors if f.levels is None)
+
+
+def _check_crossings(terms: list[dict[str, _Factor]]) -> None:
+    """formulaic's time to code a term that lacks its margins grows manyfold with each factor."""
+    present = set(map(frozenset, terms))
+    for term in terms:
+        crossed = [name for name, factor in term.items() if factor.levels is not None]
+        margins = (frozenset(term) - {name} for name in crossed)
+        if len(crossed) > _MOST_CROSSED and not present.issuperset(margins):
+            raise TooLargeError(
+                f"a term of the formula crosses {len(crossed)} categorical factors, and the most "
+                f"is {_MOST_CROSSED}; cross fewer, or join some into one attribute"
+            )
 
 
 def _require_memory(terms: list[dict[str, _Factor]], cells: Cells) -> None:

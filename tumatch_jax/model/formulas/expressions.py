@@ -7,13 +7,13 @@ import copy
 import functools
 import itertools
 import re
-import textwrap
 from collections.abc import Collection, Hashable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ...support import memory
 from ...support.errors import InputError, TooLargeError
 from ...support.inputs import listed
 from . import values
@@ -22,7 +22,8 @@ from .functions import coded, known_names, over_types
 from .levels import Levels
 from .values import is_categorical, is_column, kind_of, plain
 
-_LONGEST, _DEEPEST = 100_000, 50
+_LONGEST, _DEEPEST, _MOST_DEGREES = 100_000, 50, 1000
+_SMALLER = "check the sizes and degrees in it, or use fewer terms or types"
 _ARITHMETIC = {
     ast.Add: "add",
     ast.Sub: "sub",
@@ -78,14 +79,15 @@ def with_powers(text: str) -> str:
 @contextlib.contextmanager
 def blamed_on(subject: str) -> Iterator[None]:
     """Whatever goes wrong in the user's code is an `InputError` that names it."""
+    short = subject if len(subject) <= 100 else f"{subject[:100]}..."
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), memory.guarded(short, _SMALLER):
             yield
-    except (TooLargeError, MemoryError):
+    except TooLargeError:
         raise
     except RecursionError:
         raise TooLargeError(
-            f"{textwrap.shorten(subject, 100)} chains too many terms or operations; group them in "
+            f"{short} chains too many terms or operations; group them in "
             "brackets, or pass the basis as an array"
         ) from None
     except Exception as error:
@@ -165,6 +167,7 @@ class Evaluator:
         if function is np.isin and len(args) == 2 and not options:
             return self._among(*args)
         if getattr(function, "__is_stateful_transform__", False) and args:  # splines, polynomials
+            _check_degrees(*args[1:2], options.get("df"), options.get("degree"))
             return function(pd.Series(plain(args[0]), dtype=np.float64), *args[1:], **options)
         result = values.on_reals(function, *args, **options)
         if is_categorical(result) or function is pd.cut:
@@ -283,6 +286,14 @@ class Evaluator:
         if _STATISTICS.fullmatch(name):
             cure = "For the people's own, work it out from their records and write in the numbers."
             self.notes.append(over_types(name, cure))
+
+
+def _check_degrees(*degrees: Any) -> None:
+    if any(values.is_number(degree) and degree > _MOST_DEGREES for degree in degrees):
+        raise TooLargeError(
+            f"a spline or polynomial has over {_MOST_DEGREES:,} degrees; lower its df or degree, "
+            "or use C() for a dummy per value"
+        )
 
 
 def _routed(method: str, *args: Any, keywords: list[ast.keyword] | None = None) -> ast.Call:

@@ -60,14 +60,21 @@ def _work(node: Any, variables: int) -> int:
         return variables if getattr(getattr(node, "operator", None), "symbol", "") == "." else 1
     sizes, symbol = [_work(argument, variables) for argument in arguments], node.operator.symbol
     if symbol in ("**", "^"):
-        text = str(getattr(arguments[1], "token", ""))
-        power = min(int(text), 30) if text.isdecimal() else 1
+        power = min(_power(arguments[1]), 30)
         size = sum(math.comb(sizes[0], k + 1) for k in range(power))
         if max(sizes[0], 2) ** power > _MOST_TUPLES:
             return _MOST_TERMS + 1
     else:
         size = sum(sizes) * (symbol != ":") + math.prod(sizes) * (symbol in (":", "*"))
     return min(max(size, *sizes), _MOST_TERMS + 1)
+
+
+def _power(node: Any) -> int:
+    """The largest whole number in an exponent. formulaic takes the first term of any expression."""
+    if arguments := getattr(node, "args", None):
+        return max(map(_power, arguments))
+    text = str(getattr(node, "token", ""))
+    return int(text) if text.isdecimal() else 1
 
 
 def _check(

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...support.errors import InputError
+from ...support.errors import InputError, TooLargeError
 from ...support.inputs import listed
 
+_MOST_BITS = 100_000
 ORDER_CURE = "declare one with order= when reading the data, or recode the levels with .map({...})"
 
 
@@ -98,11 +99,20 @@ def _floats(value: Any) -> Any:
     return plain(value).astype(np.float64) if _needs_floats(value) else value
 
 
+def _check_power(base: int, power: int) -> None:
+    """Python would work out every digit of 9**9**9."""
+    if (abs(base).bit_length() - 1) * power > _MOST_BITS and base:
+        raise TooLargeError("a power in the formula is far beyond any float; lower its exponent")
+
+
 def arithmetic(name: str, left: Any, right: Any) -> Any:
     """`operator.<name>`, with conditions as 0 and 1."""
     function, sides = getattr(operator, name), [plain(left), plain(right)]
     if not any(map(is_column, sides)):
-        return function(*(side.item() if isinstance(side, np.generic) else side for side in sides))
+        sides = [side.item() if isinstance(side, np.generic) else side for side in sides]
+        if name == "pow" and all(isinstance(side, int) for side in sides):
+            _check_power(*sides)
+        return function(*sides)
     kinds = [kind_of(side) for side in sides]
     if "O" in kinds:
         if name == "add" and kinds == ["O", "O"] and not any(map(is_categorical, sides)):
