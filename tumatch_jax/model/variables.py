@@ -10,6 +10,7 @@ from functools import cached_property, partialmethod
 from typing import Any
 
 import numpy as np
+from pandas.api.types import is_hashable
 
 from ..support.inputs import listed
 from .spelling import identity, is_stored_number, tidy
@@ -174,7 +175,7 @@ def unknown_notes(
     subject: str, title: Any, names: Iterable[Any], variables: Iterable[Variable]
 ) -> list[str]:
     """A misspelt level would make its condition false throughout, with no other sign."""
-    unknown = list(dict.fromkeys(names))
+    unknown = list({name if is_hashable(name) else repr(name): name for name in names}.values())
     for variable in variables if unknown else ():
         levels = set(variable.levels)
         unknown = [name for name in unknown if levels.isdisjoint(variable.named(name))]

@@ -54,7 +54,17 @@ def numbers_of(
         elif own and not mark and not pointed and own["."] != own[","]:
             cause = f"is {own['.']:g} with decimal='.' and {own[',']:g} with decimal=','"
             doubts[k] = f"{tidy(cells[k])!r} {cause}; pass the one that the file uses"
-    return np.array(numbers, np.float64), doubts
+    try:
+        return np.array(numbers, np.float64), doubts
+    except OverflowError:  # Python's integers have no bound; as text they are infinite too
+        return np.array([_as_float(number) for number in numbers]), doubts
+
+
+def _as_float(number: Any) -> float:
+    try:
+        return float(number)
+    except OverflowError:
+        return np.inf if number > 0 else -np.inf
 
 
 def widened(single: np.ndarray) -> np.ndarray:

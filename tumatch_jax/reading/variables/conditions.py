@@ -79,7 +79,8 @@ def banded(typist: Typist, uses: Uses, bands: Any) -> list[Typed]:
             codes.append(met.argmax(0))
     else:
         cuts, values = _cuts(bands, name), [_numbers(*use) for use in uses]
-        labels = _labels(cuts, all((part % 1 == 0).all() for part in (cuts, *values)))
+        whole = all(np.isfinite(part).all() and not (part % 1).any() for part in (cuts, *values))
+        labels = _labels(cuts, whole)
         codes = [np.searchsorted(cuts, part, side="right") for part in values]
     columns = [
         Column((code + 1) * rows, objects([None, *labels]), order=labels)

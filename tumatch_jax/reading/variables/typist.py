@@ -113,6 +113,8 @@ class Typist:
         table, count = self.table, len(column.values)
         cells = ["", *column.values[1:], *column.order]
         numbers, doubts = numbers_of(cells, table.decimal, column.decimal, table.delimiter)
+        for k in np.flatnonzero(np.isinf(numbers)).tolist():  # integers may exceed any float
+            cells[k] = float(numbers[k]) if type(cells[k]) is int else cells[k]
         words = [k for k, cell in enumerate(cells) if not (is_stored_number(cell) or is_flag(cell))]
         spelled = {k: float(numbers[k]) for k in words if not (is_text or np.isnan(numbers[k]))}
         texts, states = objects(cells), np.zeros(len(cells), np.int8)

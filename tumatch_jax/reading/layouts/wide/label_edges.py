@@ -13,7 +13,7 @@ from ....support.errors import InputError
 from ... import type_labels
 from ...arguments import name_list
 from ...cell_values import each, is_text, is_total
-from ...formats.columns import declared_order
+from ...formats.columns import declared_order, objects
 from ...formats.grid import Sheet, repeats, trimmed
 from ...variables.types import read_levels
 from .banners import text_columns, without_banners
@@ -56,6 +56,8 @@ class Axis:
         if len(names) != sheet.cells.shape[1]:
             found = sheet.cells.shape[1]
             raise self.layout_error(f"{names} are named, but the labels have {found} parts")
+        if len(set(stated := list(filter(None, names)))) < len(stated):
+            raise self.layout_error(f"the attributes along one edge repeat a name: {names}")
         index = type_labels.make_index([read_levels(sheet, k) for k in range(len(names))], names)
         if index.has_duplicates:
             row = index.duplicated().argmax()
@@ -111,9 +113,7 @@ def _declared(sheet: Sheet, frame: pd.DataFrame, x: list[str] | None) -> tuple[S
     plain = columns.names == [None] and [tidy(name) for name in columns] == [
         str(k) for k in range(len(columns))
     ]
-    top = np.array(
-        [list(columns.get_level_values(k)) for k in range(columns.nlevels)], dtype=object
-    ).T
+    top = np.column_stack([objects(columns.get_level_values(k)) for k in range(columns.nlevels)])
     rows = np.zeros(len(columns), dtype=int)
     across = replace(
         sheet,
@@ -165,7 +165,7 @@ def _found(sheet: Sheet, x: list[str] | None, y: list[str] | None) -> tuple[Shee
         cure = "delete it, save the table with its index, or pass a DataFrame if they are values"
         raise sheet.error(0, f"0, 1, ... is how pandas heads columns that have no names; {cure}")
     top, left, below = (0, 0, 0) if plain else _edges(sheet, x, y)
-    if below >= len(sheet) > 1 or left >= cells.shape[1] > 1:
+    if below > len(sheet) or below == len(sheet) > 1 or left >= cells.shape[1] > 1:
         raise layout_error(sheet, "nothing is left beside the labels", None if x else "x")
     body = sheet[below:]
     corner = [tidy(cell) for cell in cells[below - 1, :left]] if below else []
