@@ -8,6 +8,9 @@ NEW_ENOUGH = -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else \
 INSTALL = @$(BIN)/python $(NEW_ENOUGH) "delete $(VENV) and run make again" && \
 	$(BIN)/pip install --quiet --editable
 
+# The tests start many processes, each of which would compile every module again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test test-slow test-all lint docs
 
 demo: $(VENV)/.installed

@@ -18,7 +18,7 @@ dependencies:
       - pandas>=2.2.2
       - platformdirs>=4
       - psutil>=5.9
-      - scipy>=1.14
+      - scipy>=1.15
       - threadpoolctl>=3.5
       - tqdm>=4.66
       - distributed>=2025.1

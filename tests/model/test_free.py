@@ -115,7 +115,7 @@ def test_later_changes_to_an_array_do_not_reach_the_expression():
         (np.floor, "np.floor"),
         (lambda a: (a * AGES).sum(), "methods of an array"),
         (lambda a: FRAME @ (a * AGES), r"frame.to_numpy\(\) @"),
-        (lambda a: tm.Logit(pd.Series({"p": a, "q": 1.0})), "pass a dict"),
+        (lambda a: tm.Logit(pd.Series({"p": a, "q": 1.0})), "pass a (plain list or )?dict"),
         (round, "not smooth"),
         (lambda a: a ^ 2, r"\*\*"),
         (lambda a: operator.imul(AGES.copy(), a), r"a = a \* b"),

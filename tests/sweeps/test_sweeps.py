@@ -139,7 +139,10 @@ def test_the_table_is_the_same_on_any_workers_and_when_resumed(workers, tmp_path
 @pytest.mark.parametrize("always", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_a_killed_worker_loses_and_repeats_no_saved_trial(workers, always, tmp_path):
     trial = functools.partial(fatal_trial, folder=tmp_path, always=always)
-    table = tm.sweep(trial, {"k": range(9)}, workers=workers, store=tmp_path / "store")
+    # As on a slow machine, a cluster would give a worker up before it has restarted.
+    with pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1ms"}):
+        table = tm.sweep(trial, {"k": range(9)}, workers=workers, store=tmp_path / "store")
+    assert workers == 2 or len(workers.cluster.workers) == 2
     spared = table["k"] != 5 if always else table["k"] >= 0
     assert_frame_equal(table[spared], unharmed(9)[spared], check_exact=True)
     assert table["error"][~spared].str.startswith("WorkerDied").tolist() == [True] * always

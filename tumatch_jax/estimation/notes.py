@@ -150,7 +150,7 @@ def seed_notes(model: Model, found: Estimate) -> list[str]:
         return []
     return [
         "Numerical noise moves several shock parameters by over a tenth. Another seed may end at "
-        "another peak, which the errors do not allow for; compare the log-likelihoods of a few."
+        "another peak, which the errors may not allow for; compare the log-likelihoods of a few."
     ]
 
 

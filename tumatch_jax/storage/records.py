@@ -1,7 +1,7 @@
 """The package's own classes that a file may hold, and which of their fields it holds.
 
 To store another dataclass or named tuple, add its line to `RESULTS` or `_PARTS`, a row to the table
-in docs/results.md, and a file to tests/fixtures. The name on the left is the stored `kind`: it
+in `values`, and a file to tests/fixtures. The name on the left is the stored `kind`: it
 stays, even if the class is renamed. A field added to a stored class needs a default.
 """
 

@@ -1,7 +1,61 @@
-"""Results as JSON values and numeric arrays, and back. docs/results.md defines the format.
+"""Results as JSON values and numeric arrays, and back.
 
 A file can name only the kinds here and in `records`, so reading one never imports or runs anything.
-Files already written must stay readable: add kinds and optional fields, and change none.
+Files already written must stay readable: add kinds and optional fields, and change none. A file has
+the lowest version that can hold it; a change that an older release could not read raises that.
+
+A file is a ZIP archive of `result.json` and of arrays in NumPy's `.npy` format. The document is
+
+    {"format": "tumatch-jax", "version": 1, "written_by": "0.1.0", "result": {"kind": "Fit", ...}}
+
+Null, booleans, finite numbers, strings and lists stand for themselves. Any other value is an object
+with a `kind`, whose members are again values. Version 1 has:
+
+    array              `file`, its name in the archive
+    float              `text`: "nan", "inf" or "-inf"
+    tuple, dict        `items`; those of a dict are [key, value] pairs
+    objects            `items` and `shape` of an array of labels
+    interval           `left`, `right`, `closed`
+    date, timestamp    `text`, in ISO 8601
+    index              `values`, `dtype`, `name`
+    range_index        `start`, `stop`, `step`, `name`
+    interval_index     `left`, `right`, `closed`, `name`
+    categorical_index  `codes`, `categories`, `ordered`, `name`
+    multi_index        `levels`, `codes`, `names`
+    series, frame      `index` and `values`; a frame has `columns`, and an index of values for each
+    Matching           `couples`, `x_singles`, `y_singles`, `x_labels`, `y_labels`, `has_singles`
+    Fit, Equilibrium, Assignment, ChiSquaredTest   their fields; a missing one has its default
+    Logit, NestedLogit, Probit, AttributeShocks    their arguments
+    Free               `start`, `name`, `lower`, `upper`, and an `id` that tied markers share
+    Multiple           `factor`, a `Free`, and `pattern`
+    UnsavedShocks      `description` of the user's own class, and its free `markers`
+
+Version 2 adds:
+
+    Matching           `forbidden`, `unreported`, `variances` and `notes`, each only if it is set
+    Fit, Equilibrium   later fields, each only if it is off its default
+    Markets            `matchings`, a dict by market, and `names`
+    Block              one market's part of a pooled basis: `table`, and the `columns` it fills
+    Sorting, Decomposition, Affinity, WageFit      their fields
+    series             `name`, if it has one
+    NeighbourShocks    its arguments
+    Sum                `parts`, a tuple of distributions
+    Expression         `operation`, `operands`, and `axes`, the labels of its value
+
+An operand is a `Free`, an array or an expression. An operation is the name of a NumPy ufunc from a
+fixed list, "expit", "stack", or "take", which picks the entries of its first operand at the flat
+positions in its second.
+
+Version 3 adds:
+
+    Profile, Trained, LikelihoodRatioTest          their fields
+    Sorting            its fields from `altham` on
+    Matching           `fates`, a dict of (rows, first row), and `variables`, a dict of `Variable`
+    Variable           `levels`, `order`, `decimal`, and `aliases` as (name, level) pairs
+    Design             the `basis` of a fit that is not linear: `names`, `blocks`, `notes`, the
+                       estimates as `settled`, `labels`, and `nonlinear`, one of the next two
+    Products           `terms`, each a `Product` of `Predictor`s, with the fields of those classes
+    Frozen             `params`, and each market's surplus and slopes as `tangents`
 """
 
 import datetime

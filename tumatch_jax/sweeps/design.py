@@ -1,6 +1,11 @@
 """Digests of everything that decides a trial's results, so that a store can refuse another design.
 
-They must agree between processes, machines and Python versions, which pickles and bytecode do not.
+That is the trial's code and default arguments, apart from comments, docstrings and layout; the
+content of what it binds or names, down to tied `Free` markers and declared orders of labels; and in
+the same way the user's own functions and classes among those. Code is read from its source when the
+sweep starts, or is compared by its bytecode if it has none.
+
+Digests must agree between processes, machines and Pythons, which pickles and bytecode do not.
 Stores keep them: a change here makes old stores look like other designs. So each part has two,
 joined by a space. The first is that of version 0.1.0. The second holds details that the first
 cannot see, and only stores that recorded it are held to it.

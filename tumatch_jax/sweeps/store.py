@@ -1,4 +1,26 @@
-"""A folder of finished trials, one JSON file each. docs/sweeps.md specifies the format."""
+"""A folder of finished trials, one JSON file each.
+
+This is format version 1, which every later release must resume. Each file is written under a hidden
+name and then renamed, so it is whole or absent. Hidden files are ignored.
+
+A point's *text* is `json.dumps(point, sort_keys=True)`, with whole floats as integers. A trial's
+seed is the first four bytes, big-endian, of the SHA-256 of `<seed> <text> <replication>`. A *short
+hash* is the first 16 hexadecimal digits of a SHA-256. `design.json` holds:
+
+    format, version  "tumatch-sweep" and 1
+    seed             the sweep's
+    trial            an opaque digest for each part of the design, by name
+    details          optional: a second digest for each part
+    grid             the points' texts, sorted
+
+A trial is in `<short hash of the text>-<replication>.json`, or `.failed.json` if it raised:
+
+    design           the short hash of `json.dumps([seed, trial], sort_keys=True)`
+    point, replication, seed   the point's text, the replication and the trial's seed
+    rows             an object per row, with an `error` if it alone failed. NaN and infinities are
+                     {"float": "nan"}, {"float": "inf"} and {"float": "-inf"}
+    error            null, or the exception's type and message
+"""
 
 import hashlib
 import json

@@ -68,12 +68,27 @@ def finished(trial: Callable[..., Any], jobs: Jobs, workers: Any) -> Finished:
             "inside it, or use workers=None"
         ) from error
     run_round = _on_processes if isinstance(workers, int) else _on_dask
-    while jobs:
-        jobs = yield from run_round(packed, jobs, workers)
-        # A death does not say which trial caused it, if any did. Run those under way alone.
-        for key in list(jobs)[: workers if isinstance(workers, int) else None]:
-            if (yield from run_round(packed, {key: jobs.pop(key)}, workers)):
-                yield key, WORKER_DIED
+    with _keeping_workers(workers):
+        while jobs:
+            jobs = yield from run_round(packed, jobs, workers)
+            # A death does not say which trial caused it, if any did. Run those under way alone.
+            for key in list(jobs)[: workers if isinstance(workers, int) else None]:
+                if (yield from run_round(packed, {key: jobs.pop(key)}, workers)):
+                    yield key, WORKER_DIED
+
+
+def _keeping_workers(workers: Any) -> contextlib.AbstractContextManager[Any]:
+    """A `LocalCluster` closes a worker for good if it is down 15 s after any of its deaths.
+
+    A trial that kills it again and again brings that about, and the sweep would then wait for ever.
+    """
+    if isinstance(workers, int):
+        return contextlib.nullcontext()
+    import dask
+    import distributed
+
+    is_local = isinstance(workers.cluster, distributed.LocalCluster)
+    return dask.config.set({"distributed.deploy.lost-worker-timeout": "30d"} if is_local else {})
 
 
 @functools.lru_cache(maxsize=1)
