@@ -28,7 +28,7 @@ dependencies:
       - sphinx>=8.1
       - openpyxl>=3.1
       - pyarrow>=17
-      - matplotlib>=3.9
+      - matplotlib>=3.10
       - pyreadstat>=1.3.3
       - rdata>=1.0
       - hypothesis

@@ -1,0 +1,72 @@
+"""Where a search at random points paused on its way, more points get to judge that place too."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.polynomial import Polynomial
+
+import tumatch_jax as tm
+from tumatch_jax.estimation import likelihood
+from tumatch_jax.estimation.fading import Reading
+from tumatch_jax.estimation.fitting import model_of
+from tumatch_jax.estimation.search import Objective, climb
+
+from .test_noise import FORMULA, SCALES, population, shocks
+
+
+class Curve(Objective):
+    """One household's log-likelihood: a parabola in a coefficient, plus a curve in a scale."""
+
+    def __init__(self, slope, is_noisy):
+        bounds = {"lower": np.array([-np.inf, 0]), "upper": np.full(2, np.inf)}
+        model = SimpleNamespace(size=1, count=2, sample_size=1, **bounds)
+        model.longest_step = lambda theta: np.array([0.25])
+        super().__init__(model)
+        self.slope, self.is_noisy = slope, is_noisy
+
+    def at(self, theta, near):
+        return SimpleNamespace(theta=theta, is_noisy=self.is_noisy)
+
+    def value(self, point):
+        return self.slope.integ()(point.theta[1]) - point.theta[0] ** 2 / 2
+
+    def score(self, point, count):
+        return np.array([-point.theta[0], self.slope(point.theta[1])])[:count]
+
+    def information(self, point, count):
+        return np.diag([1.0, 9.0])[:count, :count]
+
+
+@pytest.mark.parametrize("is_noisy", [False, True])
+@pytest.mark.parametrize("has_shelf", [False, True])
+def test_a_climb_reports_where_it_paused(has_shelf, is_noisy):
+    s = Polynomial([0, 1])
+    curve = Curve((4 - s) * ((s - 1) ** 2 + 0.01 if has_shelf else 5), is_noisy)
+    top = climb(curve, curve.at(np.zeros(2), None))
+    assert top.point.theta[1] == pytest.approx(4, abs=1e-3)
+    if has_shelf and is_noisy:
+        assert top.shelf[1] == pytest.approx(1, abs=0.5)
+    else:
+        assert top.shelf is None
+
+
+def test_the_doubt_is_the_move_by_the_root_of_its_chance():
+    here = Reading(np.zeros(1), 0.0, 0.0, np.zeros(1))
+    for lower, chance in ((1.0, 0.136), (9.0, 0)):  # the normal's tail beyond 1.1, and 9.1
+        there = Reading(np.array([2.0]), -lower, 0.0, np.ones(1))
+        assert here.doubt(there) == pytest.approx(2 * chance**0.5)
+
+
+@pytest.mark.slow
+def test_more_points_climb_from_the_better_place_and_keep_the_other(monkeypatch):
+    family = shocks([tm.Free(SCALES[0]), *SCALES[1:]])
+    fit = tm.large.estimate(population(1e6), FORMULA, family, "likelihood", points=4096)
+    model, best = model_of(fit)
+    poor = model.at(np.append(best.theta[:-1], 3 * best.theta[-1]), best.states)
+    starts, summit = [], likelihood.summit
+    monkeypatch.setattr(likelihood, "summit", lambda o, p: starts.append(p.theta) or summit(o, p))
+    for start, rival in ((poor, best), (best, poor)):
+        found = likelihood.maximise_likelihood(model, start, rival.theta)
+        assert starts[-1][-1] == best.theta[-1] and found.rival[-1] == poor.theta[-1]
+        assert abs(found.point.theta[-1] - best.theta[-1]) < 0.1 * fit.shock_std_errors[0]
