@@ -7,9 +7,9 @@ import pytest
 from numpy.polynomial import Polynomial
 
 import tumatch_jax as tm
-from tumatch_jax.estimation import likelihood
+from tumatch_jax.estimation import fading, fitting, likelihood
 from tumatch_jax.estimation.fading import Reading
-from tumatch_jax.estimation.fitting import model_of
+from tumatch_jax.estimation.fitting import Noisiness, model_of
 from tumatch_jax.estimation.search import Objective, climb
 
 from .test_noise import FORMULA, SCALES, population, shocks
@@ -22,6 +22,7 @@ class Curve(Objective):
         bounds = {"lower": np.array([-np.inf, 0]), "upper": np.full(2, np.inf)}
         model = SimpleNamespace(size=1, count=2, sample_size=1, **bounds)
         model.longest_step = lambda theta: np.array([0.25])
+        model.parameters, model.log_likelihood, model.holding = [], self.value, lambda *_: model
         super().__init__(model)
         self.slope, self.is_noisy = slope, is_noisy
 
@@ -51,6 +52,30 @@ def test_a_climb_reports_where_it_paused(has_shelf, is_noisy):
         assert top.shelf is None
 
 
+@pytest.fixture
+def noise_grows_with_the_scale(monkeypatch):
+    monkeypatch.setattr(fading, "likelihood_toll", lambda model, point: 0.0)
+    monkeypatch.setattr(fading, "likelihood_noise", lambda model, point: point.theta[1:])
+
+
+def test_a_promise_that_is_not_kept_does_not_decide(noise_grows_with_the_scale):
+    curve = Curve(-20 * Polynomial.fromroots([1, 2.6, 4]), True)  # the peak at 1 is higher by 9
+    start, rival = curve.at(np.array([0, 1.0]), None), np.array([0, 3.6])
+    promised = curve.value(curve.at(rival, None)) + curve.slope(3.6) ** 2 / 18
+    assert promised > curve.value(start)
+    curve.model.longest_step = lambda theta: np.array([2.0])
+    top, second = likelihood._among_rivals(curve, start, rival)
+    assert (top.point.theta[1], second.theta[1]) == pytest.approx((1, 4), abs=1e-3)
+
+
+def test_a_shelf_becomes_the_rival(noise_grows_with_the_scale):
+    s = Polynomial([0, 1])
+    curve = Curve((4 - s) * ((s - 1) ** 2 + 0.01), True)
+    start = curve.at(np.zeros(2), None)
+    top, second = likelihood._among_rivals(curve, start, None)
+    assert second.theta[1] == top.shelf[1]
+
+
 def test_the_doubt_is_the_move_by_the_root_of_its_chance():
     here = Reading(np.zeros(1), 0.0, 0.0, np.zeros(1))
     for lower, chance in ((1.0, 0.136), (9.0, 0)):  # the normal's tail beyond 1.1, and 9.1
@@ -70,3 +95,24 @@ def test_more_points_climb_from_the_better_place_and_keep_the_other(monkeypatch)
         found = likelihood.maximise_likelihood(model, start, rival.theta)
         assert starts[-1][-1] == best.theta[-1] and found.rival[-1] == poor.theta[-1]
         assert abs(found.point.theta[-1] - best.theta[-1]) < 0.1 * fit.shock_std_errors[0]
+
+
+@pytest.mark.slow
+def test_a_rival_counts_in_the_errors_and_is_carried_to_more_points(monkeypatch):
+    rivals, move = [], 0.5
+
+    def beside_a_twin(objective, start, rival):
+        """A place that is as high, and whose noise makes it as likely to win as to lose."""
+        rivals.append(rival)
+        top = likelihood.summit(objective, start)
+        here = Reading.of(objective.model, top.point)
+        away = move * (np.arange(len(here.theta)) == objective.model.size)
+        return top, here._replace(theta=here.theta + away, noise=here.noise + 1e6)
+
+    monkeypatch.setattr(likelihood, "_among_rivals", beside_a_twin)
+    monkeypatch.setattr(fitting, "Noisiness", lambda *_: Noisiness(len(rivals) < 2, 0.0, 0.0))
+    family = shocks([tm.Free(SCALES[0]), *SCALES[1:]])
+    fit = tm.large.estimate(population(1e6), FORMULA, family, "likelihood")
+    assert rivals[0] is None
+    assert rivals[1][-1] - move == pytest.approx(fit.shock_params[0], abs=move / 5)
+    assert fit.simulation_covariance[-1, -1] >= move**2 / 2

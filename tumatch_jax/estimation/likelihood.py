@@ -14,7 +14,7 @@ from .fading import Reading, has_faded, has_vanished, readings_inside, way_insid
 from .misfit import likelihood_sandwich
 from .model import Estimate, Model, Point
 from .noise import likelihood_noise, with_unreached
-from .peaks import NEGLIGIBLE, summit
+from .peaks import NEGLIGIBLE, higher, summit
 from .sample import Fitted
 from .search import Objective, Top, climb, promise, valley_floor
 from .uncertainty import pressed_by_moments
@@ -53,7 +53,7 @@ def maximise_likelihood(model: Model, start: Point, rival: np.ndarray | None = N
     top, second = _among_rivals(likelihood, start, rival)
     inside = _readings_inside(likelihood, top.point)
     for _ in model.parameters:  # noise may have made a peak at each one's bound
-        height = model.log_likelihood(top.point) + NEGLIGIBLE
+        height = _height(model, top)
         best = max((there for _, there in inside), key=lambda r: r.log_likelihood, default=None)
         if best is None or best.log_likelihood < height:
             break
@@ -83,17 +83,32 @@ def _among_rivals(
     On a plateau, the noise of few points decides where a search ends. So a place where it paused
     on the way stays in the running, for more points to judge.
     """
-    model, second = likelihood.model, None
+    model, others = likelihood.model, []
     if rival is not None:
         with contextlib.suppress(SolveError):
             ends = [_settle(likelihood, start, theta) for theta in (start.theta, rival)]
-            lower, (start, _) = sorted(ends, key=lambda end: model.log_likelihood(end[0]) + end[1])
-            second = Reading.of(model, *lower)
+            *others, (start, _) = sorted(ends, key=lambda e: model.log_likelihood(e[0]) + e[1])
     top = summit(likelihood, start)
+    # The promise that ranked them may not have been kept.
+    if others and Reading.of(model, *others[0]).log_likelihood > _height(model, top):
+        with contextlib.suppress(SolveError):
+            tops = top, climb(likelihood, others[0][0])
+            top = higher(likelihood, *tops)
+            others = [(end.point, 0.0) for end in tops if end.point is not top.point]
     if top.shelf is not None:
         with contextlib.suppress(SolveError):
-            second = Reading.of(model, *_settle(likelihood, top.point, top.shelf))
-    return top, second
+            others.append(_settle(likelihood, top.point, top.shelf))
+
+    def threat(there: Reading) -> tuple[float, float]:
+        doubt = Reading.of(model, top.point).doubt(there)
+        return float(np.linalg.norm(doubt[model.size :])), there.log_likelihood
+
+    return top, max((Reading.of(model, *end) for end in others), key=threat, default=None)
+
+
+def _height(model: Model, top: Top) -> float:
+    """The log-likelihood that another place must pass to count as higher."""
+    return model.log_likelihood(top.point) + NEGLIGIBLE
 
 
 def _settle(likelihood: Likelihood, near: Point, theta: np.ndarray) -> tuple[Point, float]:

@@ -74,11 +74,11 @@ def summit(objective: Objective, start: Any) -> Top:
             there = valley_floor(objective, theta, top.point)
             rises = objective.score(there, model.count)[k] * (inside - edge) > 0
             if rises or objective.value(there) > objective.value(top.point):
-                top = _higher(objective, top, climb(objective, there))
+                top = higher(objective, top, climb(objective, there))
     return top
 
 
-def _higher(objective: Objective, first: Top, second: Top) -> Top:
+def higher(objective: Objective, first: Top, second: Top) -> Top:
     """The higher of two ends, which remembers the other if that is another peak."""
     model = objective.model
     gain = model.sample_size * (objective.value(second.point) - objective.value(first.point))
