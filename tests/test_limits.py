@@ -173,6 +173,20 @@ def test_a_sheet_costs_what_it_holds_and_not_what_it_spans(tmp_path, monkeypatch
             read(**options)
 
 
+def test_a_sheets_cells_go_where_they_say_and_styles_cost_nothing(tmp_path, monkeypatch):
+    def row(number, *values):
+        cells = [f'<c r="{"AB"[k]}{number}">{value}</c>' for k, value in enumerate(values)]
+        return f'<row r="{number}"><c r="XFD{number}" s="0"/>{"".join(cells[::-1])}</row>'
+
+    one, two, unsaved = "<v>1</v>", "<v>2</v>", "<f>A4</f>"
+    rows = row(5, unsaved, one) + row(4, two, two) + row(3, one, two)
+    more = f'{rows}</sheetData><mergeCells><mergeCell ref = "A4:A5"/></mergeCells>'
+    pd.DataFrame({"educ_x": [1], "educ_y": [1]}).to_excel(path := tmp_path / "a.xlsx", index=False)
+    rewrite(path, "xl/worksheets/sheet1.xml", b"</sheetData>", more.encode())
+    monkeypatch.setattr(excel, "_MOST_EMPTY", 1000)
+    assert tm.read_households(path, "educ").couples.tolist() == [[1, 1], [1, 1]]
+
+
 def test_impossible_sizes_in_a_header_are_refused(tmp_path, monkeypatch):
     leave(monkeypatch, 2 * 10**9)
     path = populations.written(HOMES, "117.dta", tmp_path)

@@ -1,4 +1,5 @@
 import collections
+import contextlib
 import functools
 import hashlib
 import importlib
@@ -140,7 +141,8 @@ def test_the_table_is_the_same_on_any_workers_and_when_resumed(workers, tmp_path
 def test_a_killed_worker_loses_and_repeats_no_saved_trial(workers, always, tmp_path):
     trial = functools.partial(fatal_trial, folder=tmp_path, always=always)
     # As on a slow machine, a cluster would give a worker up before it has restarted.
-    with pytest.importorskip("dask").config.set({"distributed.deploy.lost-worker-timeout": "1ms"}):
+    hasty = {"distributed.deploy.lost-worker-timeout": "1ms"}
+    with contextlib.nullcontext() if workers == 2 else sys.modules["dask"].config.set(hasty):
         table = tm.sweep(trial, {"k": range(9)}, workers=workers, store=tmp_path / "store")
     assert workers == 2 or len(workers.cluster.workers) == 2
     spared = table["k"] != 5 if always else table["k"] >= 0

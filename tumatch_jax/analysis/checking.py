@@ -136,7 +136,7 @@ def _by_axes(difference: np.ndarray, covariance: np.ndarray) -> ChiSquaredTest:
     variances, axes = np.linalg.eigh(covariance)
     kept = variances > _LEAST_VARIANCE
     return ChiSquaredTest.of(
-        ((difference @ axes[:, kept]) ** 2 / variances[kept]).sum(), kept.sum()
+        ((difference @ axes[:, kept]) ** 2 / variances[kept]).sum(), int(kept.sum())
     )
 
 

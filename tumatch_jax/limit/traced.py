@@ -54,8 +54,8 @@ class Outline(NamedTuple):
             with contextlib.suppress(SolveError):
                 found.append(economy.sides_at(values))
         fineness = (np.max([pair[k].fineness for pair in found], axis=0).tolist() for k in (0, 1))
-        work = np.max([np.add(x.work, y.work) for x, y in found], axis=0)
-        work += 4 * economy.data.couples.size**2  # the linear solves
+        solves = 4 * economy.data.couples.size**2
+        work = np.max([np.add(x.work, y.work) + solves for x, y in found], axis=0)
         blank = with_counts(economy.data, 0 * stacked(economy.data))
         return cls(blank, tuple(fineness), tuple(work.tolist()))
 

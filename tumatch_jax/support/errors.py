@@ -22,7 +22,7 @@ class IdentificationError(InputError):
 
 
 class TooLargeError(InputError):
-    """The request would not fit in memory."""
+    """The request would not fit in memory, or its input is past a limit of size."""
 
 
 class SolveError(TumatchError, RuntimeError):

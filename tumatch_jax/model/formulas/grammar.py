@@ -63,7 +63,10 @@ def _work(node: Any, variables: int) -> int:
         power = min(_power(arguments[1]), 30)
         size = sum(math.comb(sizes[0], k + 1) for k in range(power))
         if max(sizes[0], 2) ** power > _MOST_TUPLES:
-            return _MOST_TERMS + 1
+            raise TooLargeError(
+                f"a power in the formula expands through over {_MOST_TUPLES:,} products of terms; "
+                "lower it, or write * for every crossing. Arithmetic goes inside I()"
+            )
     else:
         size = sum(sizes) * (symbol != ":") + math.prod(sizes) * (symbol in (":", "*"))
     return min(max(size, *sizes), _MOST_TERMS + 1)

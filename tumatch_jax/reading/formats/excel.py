@@ -3,11 +3,12 @@
 Its other reader makes an object for every place up to a sheet's last cell, filled or not.
 """
 
+import contextlib
 import io
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any
 
@@ -22,7 +23,8 @@ _MOST_ROWS = 10_000_000  # Excel ends at a tenth of this
 _MOST_EMPTY = 50_000_000  # places that the file does not spell out, before a cell or in a merge
 _AS_CSV = "save the sheet as CSV, which is read in chunks"
 _STREAMED = re.compile("worksheets/|calcChain|pivot|drawings/|externalLinks/|comments")  # or unread
-_MERGED = re.compile(rb"""mergeCell\s[^<>]{0,200}?ref=["']([$\w:]{1,40})["']""")
+_UNSAVED = object()
+Area = tuple[int, int, int, int]  # the first column and row, and the last
 
 
 def worksheet(file: File, columns: Collection[str] | None = None) -> tuple[dict[int, Any], str]:
@@ -40,7 +42,7 @@ def worksheet(file: File, columns: Collection[str] | None = None) -> tuple[dict[
     memory.require(3 * sum(map(parts.__getitem__, shared)), f"the texts of {file.path}", _AS_CSV)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles, which are not read
-        pages = _pages(content, False)
+        pages = _pages(content)
         found = _candidates(pages, sheet, columns or ())
         if len(found) != 1:
             titles = inputs.listed([page.title for page in pages], 20)
@@ -48,43 +50,66 @@ def worksheet(file: File, columns: Collection[str] | None = None) -> tuple[dict[
             raise InputError(f"{file.path} has the sheets {titles}; {cure}")
         page = pages[found[0]]
         name = f"{file.path}#{page.title}" if len(pages) > 1 else file.path
-        part = page._worksheet_path  # openpyxl has no public name for it
-        memory.require(parts[part], f"the cells of {name}", _AS_CSV)
-        most = parts[part] // 4 + _MOST_EMPTY  # <c/> is the shortest cell
-        values, formulas = {}, {}
-        for number, row in _rows(page.values, name, most):
-            values[number] = list(row)
-            if any(map(_may_be_formula, filter(None, row))):
-                formulas[number] = [k for k, cell in enumerate(row) if _may_be_formula(cell)]
-        # Formulas are never evaluated: the workbook holds their last results.
-        results = _pages(content, True)[found[0]].rows if formulas else ()
-        for number, row in _rows(results, name, most):
-            for k in formulas.get(number, ()):
-                if row[k].value is None and row[k].data_type == "n":
-                    raise InputError(
-                        f"{name}, row {number}: a formula has no saved result; "
-                        "open the file in a spreadsheet program and save it"
-                    )
-                values[number][k] = row[k].value
+        size = parts[page._worksheet_path]
+        memory.require(size, f"the cells of {name}", _AS_CSV)
+        most = size // 4 + _MOST_EMPTY  # <c/> is the shortest cell
+        values, areas = _values(page, name, most)
     if columns is not None:
-        values = _unmerged(values, _merged_areas(book, part), name, most)
-    return values, name
+        _unmerge(values, areas, name, most)
+    for number, row in values.items():
+        if _UNSAVED in row:
+            raise InputError(
+                f"{name}, row {number}: a formula has no saved result; "
+                "open the file in a spreadsheet program and save it"
+            )
+    return dict(sorted(values.items())), name
 
 
-def _may_be_formula(cell: Any) -> bool:
-    """Text that looks like one has itself for its result."""
-    return cell[:1] == "=" if isinstance(cell, str) else type(cell).__name__.endswith("Formula")
+def _values(page: Any, name: str, most: int) -> tuple[dict[int, Any], list[Area]]:
+    """Each row up to its last value, and the merged areas."""
+    values: dict[int, Any] = {}
+    formulas, places = set(), 0
+    with _parser(page, False) as parser:
+        for cell in _cells(parser):
+            if cell["value"] is None:
+                continue
+            number, column = cell["row"], cell["column"]
+            if number > _MOST_ROWS:
+                raise TooLargeError(f"{name} goes on past row {_MOST_ROWS:,}; {_AS_CSV}")
+            row = values.setdefault(number, [])
+            if (more := column - len(row)) > 0:
+                _check_extent(places := places + more, most, name)
+                row += [None] * more
+            row[column - 1] = cell["value"]
+            if cell["data_type"] == "f":
+                formulas.add((number, column))
+        merged = parser.merged_cells.mergeCell if parser.merged_cells else ()
+    if formulas:  # never evaluated: the workbook holds their last results
+        with _parser(page, True) as parser:
+            for cell in _cells(parser):
+                if (cell["row"], cell["column"]) in formulas:
+                    lacks = cell["value"] is None and cell["data_type"] == "n"
+                    values[cell["row"]][cell["column"] - 1] = _UNSAVED if lacks else cell["value"]
+    return values, sorted(area.bounds for area in merged)
 
 
-def _rows(page: Iterable[Any], name: str, most: int) -> Iterator[tuple[int, Any]]:
-    """Those that hold a cell, with their numbers."""
-    rows, places = iter(page), 0
-    for number, row in enumerate(islice(rows, _MOST_ROWS), 1):
-        if row:
-            _check_extent(places := places + len(row), most, name)
-            yield number, row
-    if next(rows, None) is not None:
-        raise TooLargeError(f"{name} goes on past row {_MOST_ROWS:,}; {_AS_CSV}")
+@contextlib.contextmanager
+def _parser(page: Any, data_only: bool) -> Iterator[Any]:
+    """openpyxl has no public way to the cells' own places, or to the merges of a streamed sheet."""
+    book = page.parent
+    with page._get_source() as source:
+        yield import_extra("openpyxl.worksheet._reader", "excel").WorkSheetParser(
+            source,
+            page._shared_strings,
+            data_only,
+            book.epoch,
+            book._date_formats,
+            book._timedelta_formats,
+        )
+
+
+def _cells(parser: Any) -> Iterator[dict[str, Any]]:
+    return (cell for _, row in parser.parse() for cell in row)
 
 
 def _check_extent(places: int, most: int, name: str) -> None:
@@ -95,20 +120,7 @@ def _check_extent(places: int, most: int, name: str) -> None:
         )
 
 
-def _merged_areas(book: zipfile.ZipFile, part: str) -> list[tuple[int, int, int, int]]:
-    """Each one's first column and row, and its last. The streaming reader does not tell them."""
-    bounds = import_extra("openpyxl.utils", "excel").range_boundaries
-    found, before = set(), b""
-    with book.open(part) as source:
-        while piece := source.read(2**22):
-            found.update(_MERGED.findall(before + piece))
-            before = piece[-300:]  # a tag may straddle two pieces
-    return sorted(bounds(area.decode()) for area in found)
-
-
-def _unmerged(
-    values: dict[int, Any], areas: list[tuple[int, int, int, int]], name: str, most: int
-) -> dict[int, Any]:
+def _unmerge(values: dict[int, Any], areas: list[Area], name: str, most: int) -> None:
     # A new row costs as much as some twenty cells.
     _check_extent(sum((end - top + 1) * (right + 20) for _, top, right, end in areas), most, name)
     for left, top, right, end in areas:
@@ -122,14 +134,11 @@ def _unmerged(
         if end > top or len(first) - first.count(None) > 1:  # else it is a title
             for number in range(top, end + 1):
                 values[number][left - 1 : right] = [first[left - 1]] * (right - left + 1)
-    return dict(sorted(values.items())) if areas else values
 
 
-def _pages(content: bytes, data_only: bool) -> list[Any]:
+def _pages(content: bytes) -> list[Any]:
     openpyxl = import_extra("openpyxl", "excel")
-    book = openpyxl.load_workbook(
-        io.BytesIO(content), read_only=True, data_only=data_only, keep_links=False
-    )
+    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, keep_links=False)
     for page in book.worksheets:
         page.reset_dimensions()  # some programs state a wrong size
     return book.worksheets

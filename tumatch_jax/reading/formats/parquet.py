@@ -28,7 +28,11 @@ def data_set(file: File) -> DataSet:
         footers = [parquet.read_metadata(file.stream)]
     texts = [part.name for part in schema if part.type in (arrow.string(), arrow.large_string())]
     described = (schema.pandas_metadata or {}).get("columns", ())
-    ranked = {own["field_name"] for own in described if (own["metadata"] or {}).get("ordered")}
+    ranked = {
+        own.get("field_name", own["name"])
+        for own in described
+        if (own.get("metadata") or {}).get("ordered")
+    }
     # Only a dictionary of texts holds an order. Without one, pyarrow ranks by appearance.
     lost = {part.name for part in schema if not arrow.types.is_dictionary(part.type)} & ranked
 
