@@ -15,7 +15,7 @@ exit status: 0 done, 1 the check failed, 2 bad input, 3 not solved, 130 interrup
   tumatch solve surplus.csv --people 500,300,200 400 --show cells --format csv
   tumatch solve surplus.txt --types x.txt y.txt --given-shocks eps.txt eta.txt --show pairs""",
     "estimate": """
-  tumatch estimate households.dta --attributes educ age --weight wt --sample-size 75000 \\
+  tumatch estimate households.dta --attributes educ age --survey-weight wt \\
       --formula "C(educ_x):C(educ_y) + I((age_x - age_y)**2)" --output table.tex
   tumatch estimate couples.xlsx --singles Single --formula "I(1*(x == y))" --method likelihood
   tumatch estimate couples.txt --margins men.txt women.txt --basis basis.txt --shocks probit

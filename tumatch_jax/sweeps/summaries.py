@@ -34,8 +34,9 @@ def summarize(
     Returns:
         The columns of `by`; `trials`, failed ones included; `failures`, the trials that raised or
         gave no finite estimate; and over the rest `bias`, `rmse` and `coverage`, each with its
-        Monte Carlo standard error (`bias_se`, ...). A trial that raised counts in every group
-        that agrees with the columns it has. Each sample of `tm.large.estimate_each` is a trial.
+        Monte Carlo standard error (`bias_se`, ...), which is clustered by trial and, for the RMSE,
+        by the delta method. A trial that raised counts in every group that agrees with the columns
+        it has. Each sample of `tm.large.estimate_each` is a trial.
 
     >>> table = summarize(pd.DataFrame({"estimate": [1.0, 3.0, np.nan]}), truth=1.0)
     >>> table[["trials", "failures", "bias", "bias_se"]]
