@@ -16,6 +16,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(VENV)/.installed
 	$(BIN)/tumatch demo
 
+# Two workers have no cores to spare for BLAS's threads, which spin while they wait.
+test test-slow test-all: export OPENBLAS_NUM_THREADS = 1
+
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
 
