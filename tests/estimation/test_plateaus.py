@@ -68,12 +68,18 @@ def test_a_promise_that_is_not_kept_does_not_decide(noise_grows_with_the_scale):
     assert (top.point.theta[1], second.theta[1]) == pytest.approx((1, 4), abs=1e-3)
 
 
-def test_a_shelf_becomes_the_rival(noise_grows_with_the_scale):
+@pytest.mark.parametrize(("rival", "kept"), [(None, "shelf"), (6.0, "shelf"), (5.3, "rival")])
+def test_the_likelier_of_a_shelf_and_a_rival_is_kept(rival, kept, monkeypatch):
+    monkeypatch.setattr(fading, "likelihood_toll", lambda model, point: 0.0)
+    # The noise of the rival at 5.3 could put it first; the others' could not.
+    noise = lambda model, point: np.array([20.0 * (point.theta[1] == 5.3)])  # noqa: E731
+    monkeypatch.setattr(fading, "likelihood_noise", noise)
+    monkeypatch.setattr(likelihood, "promise", lambda objective, point: 0.0)
     s = Polynomial([0, 1])
     curve = Curve((4 - s) * ((s - 1) ** 2 + 0.01), True)
     start = curve.at(np.zeros(2), None)
-    top, second = likelihood._among_rivals(curve, start, None)
-    assert second.theta[1] == top.shelf[1]
+    top, second = likelihood._among_rivals(curve, start, rival and np.array([0, rival]))
+    assert second.theta[1] == {"shelf": top.shelf[1], "rival": rival}[kept]
 
 
 def test_the_doubt_is_the_move_by_the_root_of_its_chance():
