@@ -103,7 +103,7 @@ def _best_total(shocks: jax.Array, types: jax.Array, utilities: jax.Array) -> ja
 
 
 def _one_pass(market: tm.Market) -> float:
-    """Seconds to find everyone's best utility at given prices, which no exact solver can beat."""
+    """Seconds to find everyone's best utility at given prices, as any exact solver must."""
 
     def total() -> float:
         parts = []
