@@ -88,7 +88,7 @@ def affinity(
         right = attributes.standardized(ys, masses, counts, "y")
 
     places = parameter_places(len(left.names), len(right.names), symmetric)
-    rows, columns = np.unravel_index(np.unique(places, return_index=True)[1], places.shape)
+    rows, columns = np.divmod(np.unique(places, return_index=True)[1], places.shape[1])
     names = tuple(f"{left.names[k]}:{right.names[j]}" for k, j in zip(rows, columns, strict=True))
     size = 8 * _ARRAYS_HELD * places.size * max(len(masses), places.size)
     memory.require(size, f"{len(names):,} affinities", "use fewer attributes or couples")

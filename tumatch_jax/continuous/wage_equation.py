@@ -69,7 +69,9 @@ class WageEquation:
         self.variance = float(self.weights @ self.residuals**2)
         # The part of that variance which negative scales would explain.
         self.forgone = float(np.sum((basis.T @ (root * self.residuals)) ** 2))
-        self.value = response.log_density - np.log(max(self.variance, np.finfo(float).tiny)) / 2
+        self.value = (
+            response.log_density - np.log(np.maximum(self.variance, np.finfo(float).tiny)) / 2
+        )
 
     @functools.cached_property
     def _regressor_slopes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -202,7 +202,7 @@ class _Splitter:
             held = {name: variables[name].iloc[rows].reset_index(drop=True) for name in sides[few]}
             cells = self._cells._replace(variables=variables | held)
             values.append(evaluated(text, self._names, cells))
-        if not np.isfinite(values).all():
+        if not np.isfinite(np.array(values)).all():
             raise InputError(
                 f"{text} must be finite for every worker in every job, held or not; if it uses "
                 "scale() or the like, make that a column of records first"

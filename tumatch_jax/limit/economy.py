@@ -66,7 +66,8 @@ class Large(Provider):
             return None
         # By what factors the variance and the squared bias are too large.
         allowed = max(1 - noise.share, 1e-6) * _NOISY / (1 - _NOISY)
-        variance, bias = np.nan_to_num(np.array([noise.share - noise.bias, noise.bias]) / allowed)
+        parts = np.array([noise.share - noise.bias, noise.bias])
+        variance, bias = np.nan_to_num(parts / allowed).tolist()
         if max(max(economy.data.couples.shape) for economy in economies) <= _FEW_TYPES:
             variance = max(variance, (noise.log_likelihood / _NOISY_LIKELIHOOD) ** 2)
         if variance + bias <= 1:

@@ -35,8 +35,8 @@ def spare_columns(
     for column, role in sorted(roles.items(), key=lambda item: item[1].precedence):
         families.setdefault(role.family, []).append(column)
 
-    for members in map(np.array, families.values()):
-        gaps = np.array([roles[column].gaps for column in members])
+    for columns in families.values():
+        members, gaps = np.array(columns), np.array([roles[column].gaps for column in columns])
         if not (absorb or gaps.any()):
             continue
         part, units = selected(blocks, members, size), lengths[members]

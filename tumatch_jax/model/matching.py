@@ -149,7 +149,7 @@ class Matching:
     def households(self) -> float:
         """Couples plus singles."""
         total = self.couples.sum() + self.x_singles.sum() + self.y_singles.sum()
-        return float(total) if isinstance(total, np.generic) else total  # or it is traced
+        return float(total) if isinstance(total, np.number) else total  # or it is traced
 
     @property
     def account(self) -> pd.DataFrame:

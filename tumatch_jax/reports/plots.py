@@ -233,7 +233,7 @@ def _heat_map(
     ax = _axes(ax, (6.6, 5.4))
     colours = import_extra("matplotlib", "plots").colormaps[palette].with_extremes(bad=_BLANK)
     finite = np.isfinite(values)
-    shown = np.ma.masked_array(values, ~finite)
+    shown: Any = np.ma.masked_array(values, ~finite)
     image = ax.imshow(shown, colours, norm, aspect="auto", interpolation="nearest")
     ax.figure.colorbar(image, ax=ax, label=unit if finite.all() else f"{unit} (grey: {blank})")
     _label_axis(ax.yaxis, types.x_labels, "x")

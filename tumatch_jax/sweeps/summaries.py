@@ -52,7 +52,8 @@ def summarize(
     raised = frame["error"].notna().to_numpy() if "error" in names else np.zeros(len(frame), bool)
     if by is None:
         by = [*grid, *(["parameter"] if "parameter" in names else [])]
-    by = list(dict.fromkeys([by] if isinstance(by, str) or not np.iterable(by) else by))
+    given: Any = by
+    by = list(dict.fromkeys([given] if isinstance(by, str) or not np.iterable(by) else given))
 
     def column(name: str, argument: str) -> pd.Series:
         if name not in names and raised.all():  # no trial lived to return it

@@ -41,7 +41,7 @@ def seats_of(nest: np.ndarray, options: int) -> Seats:
     nest = np.append(0, nest + 1)
     members = [np.flatnonzero(nest == k) for k in range(nest.max() + 1)]
     width = padded(max(map(len, members)))
-    option = np.array([widened(row, (width,), row[0]) for row in members])
+    option = np.array([widened(row, (width,), int(row[0])) for row in members])
     is_taken = np.arange(width) < np.bincount(nest)[:, None]
     place = np.flatnonzero(is_taken)[np.argsort(option[is_taken])]
     return Seats(option, is_taken, widened(place, (options,), 1))

@@ -43,8 +43,13 @@ _HANDLES_MISSING = ("fillna", "isna", "isnull", "notna", "notnull", "combine_fir
 _STATISTICS = re.compile(
     "(nan)?(mean|average|median|std|var|sem|skew|kurt(osis)?|mode|quantile|percentile|qcut|rank.*)"
 )
-_EXTREMES = {min: np.minimum, max: np.maximum, np.minimum: np.minimum, np.maximum: np.maximum}
-_RELATIONS = {
+_EXTREMES: dict[Any, Any] = {
+    min: np.minimum,
+    max: np.maximum,
+    np.minimum: np.minimum,
+    np.maximum: np.maximum,
+}
+_RELATIONS: dict[Any, str] = {
     **{np.equal: "eq", np.not_equal: "ne", np.less: "lt", np.less_equal: "le"},
     **{np.greater: "gt", np.greater_equal: "ge"},
 }

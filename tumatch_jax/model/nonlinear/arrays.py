@@ -23,7 +23,7 @@ class _Levels(np.ndarray):
         if isinstance(source, _Levels):
             self.labels, self.is_ranked = source.labels, source.is_ranked
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+    def __array_ufunc__(self, ufunc: Any, method: Any, *operands: Any, **options: Any) -> Any:
         if not self.is_ranked and ufunc not in (np.equal, np.not_equal):
             raise InputError(
                 f"the surplus takes {ufunc.__name__} of the levels {inputs.listed(self.labels)}, "

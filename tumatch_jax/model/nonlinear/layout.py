@@ -139,7 +139,7 @@ def _masked(argument: Argument, beside: Beside) -> Argument:
         ]
     )
     sides = [np.where(closed[:, None], 0, side) for side in argument.sides]
-    if not np.isfinite(sides).all():
+    if not np.isfinite(np.array(sides)).all():
         raise IdentificationError(
             f"{argument.text} is not finite on every pair of types; mend it, or declare those "
             "pairs forbidden"

@@ -45,7 +45,7 @@ def _labelled(data: DataSet, name: str) -> pd.DataFrame:
     columns, aliases = {}, {}
     for title, column in zip(header, table.columns, strict=True):
         (typed,) = Typist(table).variable(title, [column])
-        cells = np.where(typed.lacking, None, typed.texts[typed.codes])
+        cells = np.where(typed.lacking, np.array(None), typed.texts[typed.codes])
         columns[title] = pd.Categorical(cells, typed.declared, True) if typed.declared else cells
         aliases[title] = aliases_of(typed, typed.variable.order or typed.variable.levels, [])
     frame = pd.DataFrame(columns)
