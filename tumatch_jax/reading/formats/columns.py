@@ -43,7 +43,8 @@ class Column:
         if not (isinstance(cells.dtype, np.dtype) and cells.dtype.kind in "iuf" and len(cells)):
             if as_numbers and cells.dtype.kind in "iuf" and not (cells.abs() >= 2**53).any():
                 return cls.of_numbers(cells.to_numpy(np.float64, na_value=np.nan))
-            return cls.coded(*pd.factorize(cells))
+            # From a Series of objects, pandas 2 infers a type, and overflows on huge integers.
+            return cls.coded(*pd.factorize(cells.to_numpy() if cells.dtype == object else cells))
         with np.errstate(invalid="ignore"):  # R's NA is a signalling NaN, which derails fmin
             numbers = cells.to_numpy() + 0
         low, high = np.fmin.reduce(numbers).item(), np.fmax.reduce(numbers).item()
