@@ -23,6 +23,8 @@ from .integral import Form, Parts
 from .points import uniforms
 from .special import log, log_cdf, log_density, log_sum, quantile
 
+Tilt = tuple[jax.Array, jax.Array]  # the inequalities' limits net of the means, and those means
+
 
 class Tastes(NamedTuple):
     cov: jax.Array  # (·, options, options)
@@ -42,14 +44,8 @@ def rival_order(cov: np.ndarray, options: int) -> np.ndarray:
 
 def kernel(tastes: Tastes, points: jax.Array, utilities: jax.Array, form: Form) -> Parts:
     """`points` are Sobol points of shape (blocks, points, options - 1)."""
-
-    def option(chosen: jax.Array) -> Parts:
-        estimate = functools.partial(_option, tastes, points, chosen)
-        if form is None:
-            return estimate(utilities)[1]
-        slopes, parts = jax.grad(estimate, has_aux=True)(utilities)
-        return parts._replace(slopes=slopes)
-
+    logs = log(uniforms(points, tastes.flips)).reshape(len(points), -1, points.shape[2]).mT
+    option = functools.partial(_option, tastes, logs, utilities, form)
     # One option's draws fit in a CPU's cache; an accelerator wants them all at once.
     batch = None if jax.default_backend() == "cpu" else len(utilities)
     each = jax.lax.map(jax.checkpoint(option), jnp.arange(len(utilities)), batch_size=batch)
@@ -57,35 +53,50 @@ def kernel(tastes: Tastes, points: jax.Array, utilities: jax.Array, form: Form) 
 
 
 def _option(
-    tastes: Tastes, points: jax.Array, chosen: jax.Array, utilities: jax.Array
-) -> tuple[jax.Array, Parts]:
+    tastes: Tastes, logs: jax.Array, utilities: jax.Array, form: Form, chosen: jax.Array
+) -> Parts:
+    """`logs` are those of uniform numbers, of shape (blocks, options - 1, points)."""
     cov, rivals = tastes.cov, tastes.rivals[chosen]
     with_own = cov[chosen, rivals] - cov[chosen, chosen]
     root = jnp.linalg.cholesky(cov[rivals][:, rivals] - cov[chosen, rivals] - with_own[:, None])
     own_shock = solve_triangular(root, with_own, lower=True)  # its mean given η is own_shock · η
-    limits = (utilities[chosen] - utilities[rivals]) / jnp.diag(root)
     unit = root / jnp.diag(root)[:, None]
     earlier = jnp.tril(unit, -1)
-    means = -earlier.T @ _pressures(unit @ unit.T - jnp.eye(len(unit)), limits)
-    limits = limits - unit @ means
 
-    def block(points: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def tilted(utilities: jax.Array) -> Tilt:
+        limits = (utilities[chosen] - utilities[rivals]) / jnp.diag(root)
+        means = -earlier.T @ _pressures(unit @ unit.T - jnp.eye(len(unit)), limits)
+        return limits - unit @ means, means
+
+    def mass(tilt: Tilt, logs: jax.Array) -> tuple[jax.Array, Parts]:
         def draw(drawn: jax.Array, row: tuple[jax.Array, ...]) -> tuple[jax.Array, jax.Array]:
             k, weights, limit, log_uniform = row
             log_chance = log_cdf(limit - weights @ drawn)
             return drawn.at[k].set(quantile(log_uniform + log_chance)), log_chance
 
-        logs = log(uniforms(points, tastes.flips)).reshape(-1, len(limits)).T
+        limits, means = tilt
         rows = jnp.arange(len(limits)), earlier, limits, logs
         drawn, log_chances = jax.lax.scan(draw, jnp.zeros_like(logs), rows)
         log_weights = log_chances.sum(axis=0) - means @ drawn - means @ means / 2
         log_mass, portions = log_sum(log_weights.reshape(REPLICATES, -1), 1)
         best = utilities[chosen] + own_shock @ means + own_shock @ drawn
-        return log_mass, (portions * best.reshape(REPLICATES, -1)).sum(axis=1)
+        best = (portions * best.reshape(REPLICATES, -1)).sum(axis=1)
+        return log_sum(log_mass, 0)[0], Parts(log_mass, best, None)
 
-    log_mass, best = jax.lax.map(jax.checkpoint(block) if len(points) > 1 else block, points)
-    log_mass = log_mass.ravel() - np.log(REPLICATES * points.shape[0] * points.shape[1])
-    return log_sum(log_mass, 0)[0], Parts(log_mass, jnp.exp(log_mass) * best.ravel(), None)
+    # Each block is differentiated on its own, since a pass back over all would draw them again.
+    def block(logs: jax.Array) -> Parts:
+        if form is None:
+            return mass(tilt, logs)[1]
+        slopes, parts = jax.grad(mass, has_aux=True)(tilt, logs)
+        return parts._replace(slopes=slopes)
+
+    tilt, to_utilities = jax.vjp(tilted, utilities)
+    log_mass, best, slopes = jax.lax.map(jax.checkpoint(block) if len(logs) > 1 else block, logs)
+    if form is not None:
+        portions = log_sum(log_mass, (0, 1))[1].sum(axis=1)
+        (slopes,) = to_utilities(tuple(portions @ part for part in slopes))
+    log_mass = log_mass.ravel() - np.log(len(logs) * logs.shape[2])
+    return Parts(log_mass, jnp.exp(log_mass) * best.ravel(), slopes)
 
 
 def _hazard(x: jax.Array) -> tuple[jax.Array, jax.Array]:
