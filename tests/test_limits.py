@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 
 import tumatch_jax as tm
+from tumatch_jax.model.formulas import grammar
 from tumatch_jax.reading.formats import columns, delimited_text, excel, sizes, text_rows
 from tumatch_jax.support import memory
 from tumatch_jax.sweeps.store import Store
@@ -33,13 +34,14 @@ FACTORS = [f"I(x + {k})" for k in range(30)]
         ("I(" + "-" * 5000 + "x)", "nests"),
         ("I" + "(" * 60 + "x" + ")" * 60, "nests"),
         ("I(" + "x + " * 3000 + "y)", "chains"),
+        ("x + " * 1100 + "y", "chains"),
         ("(x + y)**(40 + 40)", "terms"),
         (":".join(f"C(x + {k} > 1.5 + {k})" for k in range(10)), "crosses 10"),
         ("I(x * 9**9**9)", "power"),
         ("poly(x, 10**9)", "degrees"),
         ("I(x + np.ones(10**17))", "out of memory"),
     ],
-    ids=range(12),
+    ids=range(13),
 )
 def test_an_oversized_formula_is_refused(formula, cause):
     with pytest.raises(tm.TooLargeError, match=cause):
@@ -51,6 +53,14 @@ def test_a_long_formula_and_many_interactions_still_run():
     assert tm.make_basis(f"({' + '.join(FACTORS)})**2", DATA).shape[1] == 1 + 30 + 30 * 29 // 2
     assert tm.make_basis(f"({' + '.join(FACTORS[:6])})**6", DATA).shape[1] == 2**6
     assert tm.make_basis("*".join(FACTORS[:7]), DATA).shape[1] == 2**7
+
+
+def test_a_sum_of_800_terms_is_read_and_checked_to_its_innermost_term():
+    names = [f"a{k}" for k in range(800)]
+    terms, _ = grammar.parse(" + ".join(names), names)
+    assert list(map(str, terms)) == ["1", *names]
+    with pytest.raises(tm.InputError, match="no b to remove"):
+        grammar.parse(" + ".join(["a0 - b", *names]), names)
 
 
 def test_text_that_unpacks_past_its_limit_is_refused(tmp_path, monkeypatch):

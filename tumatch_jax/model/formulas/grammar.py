@@ -1,14 +1,24 @@
 """Parse a formula into terms, refusing arithmetic that the grammar would read as something else."""
 
+import itertools
 import math
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 from ...support.errors import InputError, TooLargeError
 
 _CURE = "for arithmetic or a condition, put it inside I(), as in I((a - b)**2)"
 _MOST_TERMS = 20_000  # that expanding a formula goes through
 _MOST_TUPLES = 10**6  # formulaic lists every tuple of a power's terms
+
+
+class _Expanded(NamedTuple):
+    """Stands for a branch of formulaic's tree, so that no operator above expands it again."""
+
+    terms: Any
+
+    def to_terms(self, context: Any = None) -> Any:
+        return self.terms
 
 
 def parse(text: str, variables: Collection[str]) -> tuple[list[Any], Callable[..., None]]:
@@ -36,21 +46,22 @@ def parse(text: str, variables: Collection[str]) -> tuple[list[Any], Callable[..
         raise InputError("it must be a sum of terms, without `~` or `|`")
     suspects: list[tuple[str, set[str]]] = []
 
-    def terms_of(node: Any, in_product: bool = False) -> set[Any]:
-        terms = set(node.to_terms(context=context))
-        if isinstance(node, ASTNode):
-            symbol = node.operator.symbol
-            inside = in_product or symbol not in ("+", "-", "~")
-            sides = [terms_of(argument, inside) for argument in node.args]
-            suspects.extend(_check(symbol, sides, terms, in_product))
-        return terms
+    def expanded(node: Any, in_product: bool) -> _Expanded:
+        if not isinstance(node, ASTNode):
+            return _Expanded(node.to_terms(context=context))
+        symbol = node.operator.symbol
+        inside = in_product or symbol not in ("+", "-", "~")
+        parts = list(map(expanded, node.args, itertools.repeat(inside)))
+        terms = ASTNode(node.operator, parts).to_terms(context=context)
+        suspects.extend(_check(symbol, [set(part.terms) for part in parts], set(terms), in_product))
+        return _Expanded(terms)
 
     def check_numbers(numeric: Collection[str]) -> None:
         for problem, factors in suspects:
             if factors <= set(numeric):
                 raise InputError(f"{problem}; {_CURE}")
 
-    terms_of(tree)
+    expanded(tree, False)
     return list(parsed), check_numbers
 
 
@@ -58,7 +69,9 @@ def _work(node: Any, variables: int) -> int:
     """A bound on its terms before duplicates are dropped, counted no further than the limit."""
     if not (arguments := getattr(node, "args", None)):
         return variables if getattr(getattr(node, "operator", None), "symbol", "") == "." else 1
-    sizes, symbol = [_work(argument, variables) for argument in arguments], node.operator.symbol
+    # Before Python 3.12 a comprehension takes a frame, which would halve the longest sum.
+    sizes = list(map(_work, arguments, itertools.repeat(variables)))
+    symbol = node.operator.symbol
     if symbol in ("**", "^"):
         power = min(_power(arguments[1]), 30)
         size = sum(math.comb(sizes[0], k + 1) for k in range(power))
