@@ -10,6 +10,7 @@ import tumatch_jax as tm
 from tumatch_jax.estimation import fading, fitting, likelihood
 from tumatch_jax.estimation.fading import Reading
 from tumatch_jax.estimation.fitting import Noisiness, model_of
+from tumatch_jax.estimation.model import Estimate
 from tumatch_jax.estimation.search import Objective, climb
 
 from .test_noise import FORMULA, SCALES, population, shocks
@@ -64,7 +65,7 @@ def test_a_promise_that_is_not_kept_does_not_decide(noise_grows_with_the_scale):
     promised = curve.value(curve.at(rival, None)) + curve.slope(3.6) ** 2 / 18
     assert promised > curve.value(start)
     curve.model.longest_step = lambda theta: np.array([2.0])
-    top, second = likelihood._among_rivals(curve, start, rival)
+    top, (second,) = likelihood._among_rivals(curve, start, rival)
     assert (top.point.theta[1], second.theta[1]) == pytest.approx((1, 4), abs=1e-3)
 
 
@@ -78,8 +79,10 @@ def test_the_likelier_of_a_shelf_and_a_rival_is_kept(rival, kept, monkeypatch):
     s = Polynomial([0, 1])
     curve = Curve((4 - s) * ((s - 1) ** 2 + 0.01), True)
     start = curve.at(np.zeros(2), None)
-    top, second = likelihood._among_rivals(curve, start, rival and np.array([0, rival]))
-    assert second.theta[1] == {"shelf": top.shelf[1], "rival": rival}[kept]
+    top, others = likelihood._among_rivals(curve, start, rival and np.array([0, rival]))
+    found = Estimate(top.point, 0.0, 0.0, [], np.eye(2), np.zeros((0, 2)), np.zeros(2), 0)
+    second = likelihood._with_rival(curve.model, found, others).rival
+    assert second[1] == {"shelf": top.shelf[1], "rival": rival}[kept]
 
 
 def test_the_doubt_is_the_move_by_the_root_of_its_chance():
@@ -113,7 +116,7 @@ def test_a_rival_counts_in_the_errors_and_is_carried_to_more_points(monkeypatch)
         top = likelihood.summit(objective, start)
         here = Reading.of(objective.model, top.point)
         away = move * (np.arange(len(here.theta)) == objective.model.size)
-        return top, here._replace(theta=here.theta + away, noise=here.noise + 1e6)
+        return top, [here._replace(theta=here.theta + away, noise=here.noise + 1e6)]
 
     monkeypatch.setattr(likelihood, "_among_rivals", beside_a_twin)
     monkeypatch.setattr(fitting, "Noisiness", lambda *_: Noisiness(len(rivals) < 2, 0.0, 0.0))

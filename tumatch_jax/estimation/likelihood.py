@@ -50,7 +50,7 @@ def maximise_likelihood(model: Model, start: Point, rival: np.ndarray | None = N
     """`rival` is that of an earlier estimate, on fewer points."""
     likelihood = Likelihood(model)
     model.strength(start)
-    top, second = _among_rivals(likelihood, start, rival)
+    top, others = _among_rivals(likelihood, start, rival)
     inside = _readings_inside(likelihood, top.point)
     for _ in model.parameters:  # noise may have made a peak at each one's bound
         height = _height(model, top)
@@ -69,16 +69,13 @@ def maximise_likelihood(model: Model, start: Point, rival: np.ndarray | None = N
     parts = likelihood_sandwich(model, point, kept)
     found = Estimate(point, likelihood.value(point), gap, history, *parts, peaks=top.others)
     found = with_doubt(model, with_unreached(model, found, kept), inside)
-    if second is None:
-        return found
-    errors = np.vstack([found.errors, Reading.of(model, point).doubt(second)])
-    return found._replace(errors=errors, rival=second.theta)
+    return _with_rival(model, found, others)
 
 
 def _among_rivals(
     likelihood: Likelihood, start: Point, rival: np.ndarray | None
-) -> tuple[Top, Reading | None]:
-    """The climb from the better of two places, and a reading of the runner-up, if there is one.
+) -> tuple[Top, list[Reading]]:
+    """The climb from the better of two places, and readings of those that stay in the running.
 
     On a plateau, the noise of few points decides where a search ends. So a place where it paused
     on the way stays in the running, for more points to judge.
@@ -98,12 +95,20 @@ def _among_rivals(
     if top.shelf is not None:
         with contextlib.suppress(SolveError):
             others.append(_settle(likelihood, top.point, top.shelf))
+    return top, [Reading.of(model, *end) for end in others]
+
+
+def _with_rival(model: Model, found: Estimate, others: list[Reading]) -> Estimate:
+    """`found` with the place that casts most doubt on it, and that doubt as one more error."""
+    if not others:
+        return found
+    here = Reading.of(model, found.point)
 
     def threat(there: Reading) -> tuple[float, float]:
-        doubt = Reading.of(model, top.point).doubt(there)
-        return float(np.linalg.norm(doubt[model.size :])), there.log_likelihood
+        return float(np.linalg.norm(here.doubt(there)[model.size :])), there.log_likelihood
 
-    return top, max((Reading.of(model, *end) for end in others), key=threat, default=None)
+    rival = max(others, key=threat)
+    return found._replace(errors=np.vstack([found.errors, here.doubt(rival)]), rival=rival.theta)
 
 
 def _height(model: Model, top: Top) -> float:
