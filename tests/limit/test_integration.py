@@ -131,9 +131,11 @@ def test_shares_agree_with_the_oracles_in_relative_terms(name):
         assert (error < 6 * stated + 1e-7).all() and stated.max() < 0.25
 
 
-@pytest.mark.parametrize("name", GRID)
+@pytest.mark.parametrize("name", [*GRID, pytest.param("blocks", marks=pytest.mark.slow)])
 def test_slopes_are_those_of_the_shares_however_far_out(name):
-    side, is_open = demand(CASES[name].shocks), np.isfinite(UTILITIES)
+    """GHK takes its slopes in blocks of 256 points."""
+    name, points = ("any covariance", 1024) if name == "blocks" else (name, None)
+    side, is_open = demand(CASES[name].shocks, points=points), np.isfinite(UTILITIES)
     move = 1e-5 * np.random.default_rng(0).normal(size=(4, 4))
     for stretch in (1, 5, 20):
         utilities = stretch * UTILITIES

@@ -48,6 +48,7 @@ class Simulator(Method):
         super().__init__(tastes)
         self.size = size or 256
         self.most_points = _points_within(2**28, tastes.n_own * tastes.options**2, 4096)
+        _require_room(self.size, 2 * self.options)
         by_row = tastes.over_rows(self.rows)
         self._rivals = ghk.rival_order(by_row.covariance(), self.options)
         is_added = np.arange(self.options) >= tastes.options
@@ -59,7 +60,9 @@ class Simulator(Method):
     def _integral(self, tastes: Tastes, fineness: Sequence[float]) -> Integral:
         cov = over_options(Dense(tastes.covariance()), self.options).cov + self._of_padding
         arrays = ghk.Tastes(cov, self._rivals, self._flips)  # type: ignore[arg-type]
-        work = 8 * self.options * len(self._points) * _BLOCK, 8 * self.options * _BLOCK
+        size = len(self._points) * _BLOCK
+        # A type's uniform numbers are made once for all its options, and copied once.
+        work = 8 * self.options * size, 8 * self.options * _BLOCK + 2 * size
         return self._of(ghk.kernel, tastes, arrays, self._points, work)
 
 
