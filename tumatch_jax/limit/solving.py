@@ -127,10 +127,11 @@ def _closed_form(problem: Problem, singles: bool) -> Any:
     """The logit family reduces to an unknown per type and nest."""
     count = problem.n_unknowns
     memory.require(32.0 * count**2, f"{count:,} types and nests", "merge types or nests")
-    (n_x, n_y), padded = problem.surplus.shape, _padded(problem)
-    is_small = padded.n_unknowns < _ON_THE_HOST
+    (n_x, n_y), is_small = problem.surplus.shape, count < _ON_THE_HOST
+    if is_small and (padded := _padded(problem)).n_unknowns < _ON_THE_HOST:
+        problem = padded
     with jax.enable_x64(), on_cpu(is_small):
-        found = jax.tree.map(np.array, solution(padded if is_small else problem, singles))
+        found = jax.tree.map(np.array, solution(problem, singles))
     if not found.converged:
         raise SolveError(
             f"the logit equilibrium did not converge in {found.steps} steps; if the shocks are "
@@ -140,8 +141,7 @@ def _closed_form(problem: Problem, singles: bool) -> Any:
         couples=found.couples[:n_x, :n_y],
         x_singles=found.x_singles[:n_x],
         y_singles=found.y_singles[:n_y],
-        log_couples=found.log_couples[:n_x, :n_y],
-        transfers=found.transfers[:n_x, :n_y],
+        transfers=found.transfers[:n_x, :n_y].copy(),
         u=found.u[:n_x],
         v=found.v[:n_y],
     )
