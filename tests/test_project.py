@@ -65,7 +65,7 @@ def test_environment_yml_lists_what_pyproject_does():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]
     wanted = project["dependencies"] + [
-        r for name in extras if name != "cuda" for r in extras[name]
+        r for name in extras if name not in ("cuda", "lint") for r in extras[name]
     ]
     listed = re.findall(r"^      - (\w\S*)$", (ROOT / "environment.yml").read_text(), re.MULTILINE)
     assert sorted(listed) == sorted(r for r in wanted if not r.startswith("tumatch-jax"))
