@@ -24,7 +24,7 @@ TESTS_RUN = itertools.count(1)
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.name.endswith(SLOW):
+        if item.name.endswith(SLOW) or item.name.partition("[")[0] in SLOW:
             item.add_marker(pytest.mark.slow)
         if item.name.endswith(THOROUGH):
             item.add_marker(pytest.mark.thorough)

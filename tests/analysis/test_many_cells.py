@@ -89,11 +89,7 @@ def fit_of(case):
 
 
 @pytest.mark.parametrize(
-    "case",
-    [
-        *("pool", "weights", "no singles", "unreported"),
-        *(pytest.param(case, marks=slow) for case in ("free", "market", "simulated")),
-    ],
+    "case", ["pool", "weights", "no singles", "unreported", "free", "market", "simulated"]
 )
 def test_the_probed_test_agrees_with_the_dense_one(case, monkeypatch):
     fit = fit_of(case)

@@ -68,7 +68,7 @@ def nest_and_scale(rho, scale):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("misfit", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("misfit", [0, 1])
 def test_poor_starts_reach_the_same_answer(method, misfit):
     data = sample(nest_and_scale(0.6, 1.5), misfit, seed=1)
     best, *others = (
