@@ -21,8 +21,12 @@ from .timing import publish
 PARTNERS = np.arange(40)
 LOADINGS = np.pad(np.column_stack([PARTNERS / 20 - 1, np.cos(PARTNERS / 6) / 2]), ((1, 0), (0, 0)))
 GROUPS = PARTNERS // 5
-REACH = 20  # standard deviations, beyond which the references leave out a mass under exp(-200)
-BANDS = {"shares above 1e-9": np.log(1e-9), "to a log of -50": -50, "to -150": -150}
+REACH = 20  # standard deviations, where the references' grids end
+BANDS = {  # of log shares
+    "shares above 1e-9": (np.log(1e-9), 0),
+    "from there to a log of -50": (-50, np.log(1e-9)),
+    "-50 to -150": (-150, -50),
+}
 Reference = Callable[[np.ndarray], np.ndarray]
 
 
@@ -134,7 +138,9 @@ def main() -> None:
         side = integrated_demand(shocks, *labels, stream=(0, 0), points=points)
         logs = np.log(shares := exact(reference))
         errors = np.abs(side.choices(utilities).log_shares - logs)
-        rows[name] = {band: errors[logs > least].max() for band, least in BANDS.items()} | {
+        within = {band: errors[(low < logs) & (logs <= top)] for band, (low, top) in BANDS.items()}
+        rows[name] = {band: max(part, default=np.nan) for band, part in within.items()} | {
+            "rarest log share": logs.min(),
             "weighted by share": ((shares * errors**2).sum(axis=1) ** 0.5).max(),
             "the reference's total, less 1": np.abs(shares.sum(axis=1) - 1).max(),
         }
