@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
+from scipy import stats
 
 import tumatch_jax as tm
 from tumatch_jax.estimation import fading, fitting, likelihood
@@ -83,6 +84,15 @@ def test_the_likelier_of_a_shelf_and_a_rival_is_kept(rival, kept, monkeypatch):
     found = Estimate(top.point, 0.0, 0.0, [], np.eye(2), np.zeros((0, 2)), np.zeros(2), 0)
     second = likelihood._with_rival(curve.model, found, others).rival
     assert second[1] == {"shelf": top.shelf[1], "rival": rival}[kept]
+
+
+def test_a_rival_is_judged_from_where_the_fit_ends(noise_grows_with_the_scale):
+    curve = Curve(Polynomial([-0.1]), True)  # level enough for noise to swap any two places
+    end, there = (curve.at(np.array([0, scale]), None) for scale in (0.0, 3.0))
+    found = Estimate(end, 0.0, 0.0, [], np.eye(2), np.zeros((0, 2)), np.zeros(2), 0)
+    (error,) = likelihood._with_rival(curve.model, found, [Reading.of(curve.model, there)]).errors
+    chance = stats.norm.sf((0.3 + fading._MARGIN) / 3)
+    assert error == pytest.approx([0, 3 * chance**0.5], abs=2e-3)
 
 
 def test_the_doubt_is_the_move_by_the_root_of_its_chance():
