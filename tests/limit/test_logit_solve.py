@@ -5,7 +5,6 @@ import scipy.optimize
 
 import tumatch_jax as tm
 from tumatch_jax.limit.economy import Large
-from tumatch_jax.limit.gumbel.pure import solution
 
 from .markets import FAMILIES, SURPLUS, M, N, nested, population
 
@@ -115,15 +114,3 @@ def test_curvature_is_the_derivative_of_demand_which_is_that_of_utility(shocks):
 def test_bad_input(call, message):
     with pytest.raises(tm.InputError, match=message):
         call()
-
-
-def test_small_markets_of_any_shape_share_a_compilation_and_meet_choo_and_siows_equations():
-    rng, compiled = np.random.default_rng(0), set()
-    for shape in ((1, 1), (2, 7), (8, 3), (8, 8)):
-        surplus, n, m = rng.normal(size=shape), *(rng.uniform(1, 9, size) for size in shape)
-        mu = tm.logit.solve(surplus, n, m).matching
-        compiled.add(solution._cache_size())
-        np.testing.assert_allclose(np.r_[mu.n, mu.m], np.r_[n, m], rtol=1e-12)
-        singles = np.outer(mu.x_singles, mu.y_singles)
-        np.testing.assert_allclose(mu.couples**2, np.exp(surplus) * singles, rtol=1e-11)
-    assert len(compiled) == 1

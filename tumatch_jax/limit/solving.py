@@ -19,14 +19,13 @@ from ..support.threads import one_blas_thread
 from .economy import Large, LargeEconomy
 from .gumbel.demand import GumbelDemand
 from .gumbel.equations import Problem
-from .gumbel.family import STANDARD, Side
+from .gumbel.family import STANDARD
 from .gumbel.pure import solution
 from .inverse import observed_shares
 from .newton import Market
 from .side import SideDemand
 
 _ON_THE_HOST = 500  # unknowns, under which an accelerator's launches would cost more than the work
-_STRIDE = 8  # types
 
 
 @one_blas_thread
@@ -124,47 +123,21 @@ def checked_market(
 
 
 def _closed_form(problem: Problem, singles: bool) -> Any:
-    """The logit family reduces to an unknown per type and nest."""
+    """The logit family reduces to an unknown per type and nest.
+
+    Padding would save compilations but move the last bits, and a sweep's store whose trial names
+    the result would then no longer resume.
+    """
     count = problem.n_unknowns
     memory.require(32.0 * count**2, f"{count:,} types and nests", "merge types or nests")
-    (n_x, n_y), is_small = problem.surplus.shape, count < _ON_THE_HOST
-    if is_small and (padded := _padded(problem)).n_unknowns < _ON_THE_HOST:
-        problem = padded
-    with jax.enable_x64(), on_cpu(is_small):
+    with jax.enable_x64(), on_cpu(count < _ON_THE_HOST):
         found = jax.tree.map(np.array, solution(problem, singles))
     if not found.converged:
         raise SolveError(
             f"the logit equilibrium did not converge in {found.steps} steps; if the shocks are "
             "negligible beside the surplus, raise their scale or use tm.solve"
         )
-    return found._replace(
-        couples=found.couples[:n_x, :n_y],
-        x_singles=found.x_singles[:n_x],
-        y_singles=found.y_singles[:n_y],
-        transfers=found.transfers[:n_x, :n_y].copy(),
-        u=found.u[:n_x],
-        v=found.v[:n_y],
-    )
-
-
-def _padded(problem: Problem) -> Problem:
-    """With types of nobody added, since a small market takes seconds to compile for each shape."""
-    rows, columns = (-count % _STRIDE for count in problem.surplus.shape)
-
-    def extended(side: Side, own: int, partners: int) -> Side:
-        return Side(
-            np.pad(side.scale, (0, own), "edge"),
-            None if side.nest is None else np.pad(side.nest, (0, partners), "edge"),
-            np.pad(side.rho, ((0, own), (0, 0)), "edge"),
-        )
-
-    return Problem(
-        np.pad(problem.surplus, ((0, rows), (0, columns))),
-        np.pad(problem.n, (0, rows)),
-        np.pad(problem.m, (0, columns)),
-        extended(problem.x, rows, columns),
-        extended(problem.y, columns, rows),
-    )
+    return found
 
 
 def _certificate(

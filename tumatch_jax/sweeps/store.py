@@ -106,7 +106,9 @@ class Store:
         if changes:
             raise InputError(
                 f"store: {self.folder} holds another design ({'; '.join(changes)}); "
-                "choose a new folder, or delete this one to start again"
+                "choose a new folder, or delete this one to start again. If only the last bits of "
+                "a computed value have moved, tm.save it where the store was made, and bind what "
+                "tm.load returns"
             )
         return saved
 
