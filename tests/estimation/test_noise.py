@@ -230,6 +230,7 @@ def test_no_seed_decides_whether_race_matters_on_the_acs(acs):
         noise = fit.simulation_covariance[-3, -3] ** 0.5
         assert abs(fit.shock_params[0] - exact.shock_params[0]) < 4 * noise
         assert noise**2 < 0.1 * fit.shock_std_errors[0] ** 2
+        assert any("may overstate" in note for note in fit.notes)  # its z is over 3, its gain 0.84
 
 
 @pytest.mark.parametrize("method", ["likelihood", pytest.param("distance", marks=slow)])

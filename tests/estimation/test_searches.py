@@ -90,6 +90,27 @@ def test_a_ridge_that_rises_for_ever_is_named(method):
     assert fit.shock_params[0] > 30 and any("flat ridge" in note for note in fit.notes)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", [*METHODS, "drawn"])
+def test_a_z_that_rejects_where_the_likelihood_ratio_does_not_is_named(method):
+    def shocks(scale):
+        return tm.AttributeShocks(np.array([[0], [0], [1], [1]]), scale) + tm.Logit()
+
+    truth = tm.large.solve(LINEAR @ [1, -0.8, 0.2], [8, 1, 3, 5], [2, 7, 5, 3], shocks(1)).matching
+    shares = [part / truth.households for part in (truth.couples, truth.x_singles, truth.y_singles)]
+    for size, z_rejects, ratio_rejects in ((500, 0, 0), (2400, 1, 0), (20_000, 1, 1)):
+        data, free = tm.Matching(*(size * part for part in shares)), shocks(tm.Free(0.5))
+        fits = [tm.large.estimate(data, LINEAR, s, "likelihood") for s in (tm.Logit(), free)]
+        gain = np.diff([fit.statistics["log_likelihood"] for fit in fits])[0]
+        assert (2 * gain > 2.71) == ratio_rejects
+        if method == "drawn":
+            fit = tm.estimate(data, LINEAR, free, draws=2**14)
+        else:
+            fit = tm.large.estimate(data, LINEAR, free, method)
+        assert (fit.shock_params[0] > 1.96 * fit.shock_std_errors[0]) == z_rejects
+        assert any("may overstate" in note for note in fit.notes) == (z_rejects > ratio_rejects)
+
+
 def test_a_parameter_that_the_data_barely_move_is_named():
     data = sample(nest_and_scale(0.6, 1.0), size=150)
     data = tm.Matching(*(0.05 * part for part in (data.couples, data.x_singles, data.y_singles)))

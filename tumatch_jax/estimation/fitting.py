@@ -110,6 +110,7 @@ def fit_model(
         *notes.bias_notes(model, found, (*design.names, *shock_names), std_errors),
         *notes.known_notes(model, found.point, (*design.names, *shock_names), std_errors),
         *notes.search_notes(model, found, std_errors, recorded["method"]),
+        *notes.overstated_notes(model, found.point, std_errors, recorded["method"]),
         *notes.seed_notes(model, found),
         *notes.bound_notes(model, values, recorded["method"]),
     )

@@ -9,15 +9,17 @@ from ..model.markets import Markets, matchings_of
 from ..model.matching import NOT_COUNTS, Matching, reported_cells
 from ..model.shocks.free import Parameter
 from .fading import has_faded, has_vanished
+from .likelihood import information
 from .model import Estimate, Model, Point
 from .noise import likelihood_noise
-from .uncertainty import inverse
+from .uncertainty import inverse, kept_inverse
 
 _FEW = 5  # sampled couples in a cell, below which their logarithm is far from normal
 # With exponential tails, the couples missing from thin cells are about a quarter of those that
 # rest on one draw. So a pull of four standard errors suggests a bias of one.
 _STRONG_PULL = 4
 _ADRIFT = 0.1  # a numerical error, as a share of a shock parameter
+_SIGNIFICANT = 1.96
 
 
 def data_notes(data: Matching | Markets, size_stated: bool) -> list[str]:
@@ -140,6 +142,35 @@ def search_notes(model: Model, found: Estimate, errors: np.ndarray, method: str)
         place = ", ".join(f"{p.name} = {value:.4g}" for p, value in pairs)
         notes.append(f"A second peak, at {place}, is lower by {lower:.3g} in log-likelihood.")
     return notes
+
+
+def overstated_notes(model: Model, point: Point, errors: np.ndarray, method: str) -> list[str]:
+    """For a z that is significant where the likelihood ratio may not be.
+
+    A scale or a loading enters as its square, whose z is half its own. That is judged by Fisher's
+    information, since a sandwich follows the bend at the peak, which says little of the way to 0.
+    """
+    theta, errors = point.theta, errors[len(errors) - model.count :]
+    suspects = {
+        k: p.name
+        for k, p in enumerate(model.parameters, model.size)
+        if _may_fade_at_zero(p) and abs(theta[k]) > _SIGNIFICANT * errors[k]
+    }
+    if not suspects or not model.has_counts:
+        return []
+    kept = (np.arange(model.count) < model.size) | np.isfinite(errors)
+    variances = np.diag(kept_inverse(information(model, point), kept)) / model.sample_size
+    return [
+        f"The z of {name} may overstate the evidence against 0, near which the likelihood of a "
+        f"shock parameter is seldom a parabola. {profile_advice(name, method)}"
+        for k, name in suspects.items()
+        if (theta[k] / 2) ** 2 < _SIGNIFICANT**2 * variances[k]
+    ]
+
+
+def _may_fade_at_zero(parameter: Parameter) -> bool:
+    """0 is its bound; or it has none and starts elsewhere, as a loading must."""
+    return parameter.start != 0 and (abs(parameter.lower) <= 1e-6 or np.isinf(parameter.lower))
 
 
 def seed_notes(model: Model, found: Estimate) -> list[str]:
