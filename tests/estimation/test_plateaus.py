@@ -86,13 +86,17 @@ def test_the_likelier_of_a_shelf_and_a_rival_is_kept(rival, kept, monkeypatch):
     assert second[1] == {"shelf": top.shelf[1], "rival": rival}[kept]
 
 
-def test_a_rival_is_judged_from_where_the_fit_ends(noise_grows_with_the_scale):
-    curve = Curve(Polynomial([-0.1]), True)  # level enough for noise to swap any two places
-    end, there = (curve.at(np.array([0, scale]), None) for scale in (0.0, 3.0))
-    found = Estimate(end, 0.0, 0.0, [], np.eye(2), np.zeros((0, 2)), np.zeros(2), 0)
-    (error,) = likelihood._with_rival(curve.model, found, [Reading.of(curve.model, there)]).errors
-    chance = stats.norm.sf((0.3 + fading._MARGIN) / 3)
-    assert error == pytest.approx([0, 3 * chance**0.5], abs=2e-3)
+@pytest.mark.parametrize(("end", "rival"), [(0.0, 4.0), (5.0, 1.0)])
+def test_on_a_level_likelihood_the_rival_is_the_farthest_from_the_end(
+    end, rival, noise_grows_with_the_scale
+):
+    curve = Curve(Polynomial([0.0]), True)
+    here, *others = (curve.at(np.array([0, scale]), None) for scale in (end, 1.0, 4.0))
+    found = Estimate(here, 0.0, 0.0, [], np.eye(2), np.zeros((0, 2)), np.zeros(2), 0)
+    found = likelihood._with_rival(curve.model, found, [Reading.of(curve.model, p) for p in others])
+    chance = stats.norm.sf(fading._MARGIN / 4)
+    assert found.rival[1] == rival
+    assert found.errors[0] == pytest.approx([0, (rival - end) * chance**0.5], abs=2e-3)
 
 
 def test_the_doubt_is_the_move_by_the_root_of_its_chance():

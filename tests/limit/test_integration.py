@@ -12,6 +12,7 @@ from tumatch_jax.limit.integration import integrated_demand
 from tumatch_jax.limit.integration import special as fast
 from tumatch_jax.limit.integration.integral import answers, traced_demand
 from tumatch_jax.model.shocks.free import substitute
+from tumatch_jax.support import memory
 
 from .choice_oracles import contest, mixed_logit_shares, normal_shares
 
@@ -129,6 +130,15 @@ def test_shares_agree_with_the_oracles_in_relative_terms(name):
         assert not stated.any() and error.max() < 1e-5
     else:  # 8 replicates: a t statistic passes 6 with probability 5e-4
         assert (error < 6 * stated + 1e-7).all() and stated.max() < 0.25
+
+
+@pytest.mark.parametrize(
+    "shocks", [tm.Probit(cov=GENERAL), tm.Probit(loadings=np.hstack([EYE, TWO])) + tm.Logit()]
+)
+def test_points_that_would_not_fit_are_refused_at_once(shocks, monkeypatch):
+    monkeypatch.setattr(memory, "host_bytes", lambda: 1e8)
+    with pytest.raises(tm.TooLargeError, match=r"points for each type.*use fewer points"):
+        demand(shocks, points=2**22)
 
 
 @pytest.mark.parametrize("name", [*GRID, pytest.param("blocks", marks=pytest.mark.slow)])
