@@ -139,3 +139,17 @@ def test_a_rival_counts_in_the_errors_and_is_carried_to_more_points(monkeypatch)
     assert rivals[0] is None
     assert rivals[1][-1] - move == pytest.approx(fit.shock_params[0], abs=move / 5)
     assert fit.simulation_covariance[-1, -1] >= move**2 / 2
+
+
+@pytest.mark.slow
+def test_a_rivals_move_is_from_where_the_last_step_leaves_the_fit(monkeypatch):
+    family = shocks([tm.Free(SCALES[0]), *SCALES[1:]])
+    fit = tm.large.estimate(population(1e6), FORMULA, family, "likelihood", points=4096)
+    model, best = model_of(fit)
+    here, scale = Reading.of(model, best), np.eye(model.count)[-1]
+    twin = here._replace(theta=best.theta + 0.5 * scale, noise=here.noise + 1e6)
+    end = model.at(best.theta - 0.02 * scale, best.states)
+    monkeypatch.setattr(likelihood, "_among_rivals", lambda o, p, _: (climb(o, p), [twin]))
+    monkeypatch.setattr(likelihood, "_onto_bounds", lambda _, top: top._replace(point=end))
+    found = likelihood.maximise_likelihood(model, best)
+    assert found.errors[-1, -1] == pytest.approx(0.52 * 0.5**0.5)  # it wins half of the time

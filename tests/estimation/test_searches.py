@@ -90,16 +90,24 @@ def test_a_ridge_that_rises_for_ever_is_named(method):
     assert fit.shock_params[0] > 30 and any("flat ridge" in note for note in fit.notes)
 
 
+AGES = np.arange(4.0)
+
+
+def grouped(scale):
+    return tm.AttributeShocks(np.array([[0], [0], [1], [1]]), scale) + tm.Logit()
+
+
+def expected_counts(shocks, size):
+    mu = tm.large.solve(LINEAR @ [1, -0.8, 0.2], [8, 1, 3, 5], [2, 7, 5, 3], shocks).matching
+    parts = mu.couples, mu.x_singles, mu.y_singles
+    return tm.Matching(*(size * part / mu.households for part in parts))
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("method", [*METHODS, "drawn"])
 def test_a_z_that_rejects_where_the_likelihood_ratio_does_not_is_named(method):
-    def shocks(scale):
-        return tm.AttributeShocks(np.array([[0], [0], [1], [1]]), scale) + tm.Logit()
-
-    truth = tm.large.solve(LINEAR @ [1, -0.8, 0.2], [8, 1, 3, 5], [2, 7, 5, 3], shocks(1)).matching
-    shares = [part / truth.households for part in (truth.couples, truth.x_singles, truth.y_singles)]
     for size, z_rejects, ratio_rejects in ((500, 0, 0), (2400, 1, 0), (20_000, 1, 1)):
-        data, free = tm.Matching(*(size * part for part in shares)), shocks(tm.Free(0.5))
+        data, free = expected_counts(grouped(1), size), grouped(tm.Free(0.5))
         fits = [tm.large.estimate(data, LINEAR, s, "likelihood") for s in (tm.Logit(), free)]
         gain = np.diff([fit.statistics["log_likelihood"] for fit in fits])[0]
         assert (2 * gain > 2.71) == ratio_rejects
@@ -109,6 +117,30 @@ def test_a_z_that_rejects_where_the_likelihood_ratio_does_not_is_named(method):
             fit = tm.large.estimate(data, LINEAR, free, method)
         assert (fit.shock_params[0] > 1.96 * fit.shock_std_errors[0]) == z_rejects
         assert any("may overstate" in note for note in fit.notes) == (z_rejects > ratio_rejects)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "value", "free", "is_named"),
+    [
+        (grouped, 1, tm.Free(0.5, lower=0.01), True),
+        (grouped, 1, tm.Free(0.5, upper=0.99), False),  # on a bound it has no z
+        (lambda loading: tm.Probit(cov=1.0, loadings=loading * np.r_[0, AGES]), 0.5, tm.Free(-0.3), True),
+        (lambda slope: tm.Logit(np.exp(slope * AGES)), 0.1, tm.Free(0.01), False),
+        (lambda scale: (tm.Logit(), tm.Logit(scale)), 1, tm.Free(0.5), False),
+        (lambda rho: tm.NestedLogit([0, 0, 1, 1], rho), 0.6, tm.Free(0.5), False),
+    ],
+)
+def test_only_a_parameter_that_enters_as_its_square_has_its_z_doubted(
+    family, value, free, is_named
+):
+    def fitted(size, marker):
+        data = expected_counts(family(value), size)
+        return tm.large.estimate(data, LINEAR, family(marker), "likelihood")
+
+    z = fitted(1e5, tm.Free(free.start)).to_frame()["z"].iloc[-1]
+    fit = fitted(1e5 * (2.5 / z) ** 2, free)
+    assert any("may overstate" in note for note in fit.notes) == is_named
 
 
 def test_a_parameter_that_the_data_barely_move_is_named():

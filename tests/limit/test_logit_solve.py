@@ -114,3 +114,13 @@ def test_curvature_is_the_derivative_of_demand_which_is_that_of_utility(shocks):
 def test_bad_input(call, message):
     with pytest.raises(tm.InputError, match=message):
         call()
+
+
+@pytest.mark.parametrize("shape", [(1, 1), pytest.param((2, 7), marks=pytest.mark.slow)])
+def test_odd_shapes_meet_choo_and_siows_equations(shape):
+    rng = np.random.default_rng(0)
+    surplus, n, m = rng.normal(size=shape), *(rng.uniform(1, 9, size) for size in shape)
+    mu = tm.logit.solve(surplus, n, m).matching
+    np.testing.assert_allclose(np.r_[mu.n, mu.m], np.r_[n, m], rtol=1e-12)
+    singles = np.outer(mu.x_singles, mu.y_singles)
+    np.testing.assert_allclose(mu.couples**2, np.exp(surplus) * singles, rtol=1e-11)

@@ -319,8 +319,10 @@ def test_bound_and_captured_values_count_by_content(make, tmp_path):
         store = tmp_path / wrap.__name__
         tm.sweep(wrap(make(1)), store=store)
         tm.sweep(wrap(make(1)), store=store)
-        with pytest.raises(tm.InputError, match="another design"):
+        with pytest.raises(tm.InputError, match=r"another design.*last bits"):
             tm.sweep(wrap(make(2)), store=store)
+        with pytest.raises(tm.InputError, match=r"its seed is.*start again$"):
+            tm.sweep(wrap(make(1)), store=store, seed=1)
 
 
 def test_a_version_1_store_still_resumes(tmp_path):

@@ -21,6 +21,7 @@ _FADED = 0.25
 _FLAT = 1e-5
 _FAINT = 0.05  # on a bound, where noise stands in for the effect, which therefore never vanishes
 _MARGIN = 0.1  # of log-likelihood, within which two points are as good as each other
+_NEAR_ZERO = 0.05  # of an estimate
 _PLACES = 0.2, 1.0  # of the way from the bound to the start
 
 # From θ to the point with the best coefficients for its shock parameters, and the log-likelihood
@@ -67,6 +68,17 @@ def has_vanished(model: Model, point: Point, least: float = 0.0) -> np.ndarray:
     """A parameter that enters as its square has no effect at 0, which acts as a bound."""
     is_masked = model.is_bound(point.theta) & point.is_noisy
     return model.strength(point) < np.where(is_masked, _FAINT, _FLAT + least)
+
+
+def fades_at_zero(model: Model, point: Point, k: int) -> bool:
+    """Whether parameter k loses its effect on the way to 0, as one that enters as its square."""
+    theta = point.theta.copy()
+    theta[k] = np.clip(_NEAR_ZERO * theta[k], model.lower[k], model.upper[k])
+    try:
+        there = model.at(theta, point.states)
+    except SolveError:  # the shocks are unusable there, so they have not faded away
+        return False
+    return bool(model.effects(there)[k] < _FADED * model.effects(point)[k])
 
 
 def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tuple[int, Reading]]:

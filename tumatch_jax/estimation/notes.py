@@ -8,7 +8,7 @@ from ..model.design import Design
 from ..model.markets import Markets, matchings_of
 from ..model.matching import NOT_COUNTS, Matching, reported_cells
 from ..model.shocks.free import Parameter
-from .fading import has_faded, has_vanished
+from .fading import fades_at_zero, has_faded, has_vanished
 from .likelihood import information
 from .model import Estimate, Model, Point
 from .noise import likelihood_noise
@@ -147,14 +147,14 @@ def search_notes(model: Model, found: Estimate, errors: np.ndarray, method: str)
 def overstated_notes(model: Model, point: Point, errors: np.ndarray, method: str) -> list[str]:
     """For a z that is significant where the likelihood ratio may not be.
 
-    A scale or a loading enters as its square, whose z is half its own. That is judged by Fisher's
+    An added shock's scale enters as its square, whose z is half its own. That is judged by Fisher's
     information, since a sandwich follows the bend at the peak, which says little of the way to 0.
     """
     theta, errors = point.theta, errors[len(errors) - model.count :]
     suspects = {
         k: p.name
         for k, p in enumerate(model.parameters, model.size)
-        if _may_fade_at_zero(p) and abs(theta[k]) > _SIGNIFICANT * errors[k]
+        if p.lower < theta[k] < p.upper and abs(theta[k]) > _SIGNIFICANT * errors[k]
     }
     if not suspects or not model.has_counts:
         return []
@@ -164,13 +164,8 @@ def overstated_notes(model: Model, point: Point, errors: np.ndarray, method: str
         f"The z of {name} may overstate the evidence against 0, near which the likelihood of a "
         f"shock parameter is seldom a parabola. {profile_advice(name, method)}"
         for k, name in suspects.items()
-        if (theta[k] / 2) ** 2 < _SIGNIFICANT**2 * variances[k]
+        if (theta[k] / 2) ** 2 < _SIGNIFICANT**2 * variances[k] and fades_at_zero(model, point, k)
     ]
-
-
-def _may_fade_at_zero(parameter: Parameter) -> bool:
-    """0 is its bound; or it has none and starts elsewhere, as a loading must."""
-    return parameter.start != 0 and (abs(parameter.lower) <= 1e-6 or np.isinf(parameter.lower))
 
 
 def seed_notes(model: Model, found: Estimate) -> list[str]:

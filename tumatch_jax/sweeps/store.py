@@ -99,6 +99,10 @@ class Store:
             for part in sorted((old | new).keys() - loose)
             if (old.get(part), old_details.get(part)) != (new.get(part), details.get(part))
         ]
+        rounding = (
+            ". If only the last bits of a computed value have moved, tm.save it where the store "
+            "was made, and bind what tm.load returns"
+        ) * bool(changes)
         if saved["seed"] != wanted["seed"]:
             changes.append(f"its seed is {saved['seed']}")
         if dropped := sorted(set(map(str, saved["grid"])) - set(wanted["grid"])):
@@ -106,9 +110,7 @@ class Store:
         if changes:
             raise InputError(
                 f"store: {self.folder} holds another design ({'; '.join(changes)}); "
-                "choose a new folder, or delete this one to start again. If only the last bits of "
-                "a computed value have moved, tm.save it where the store was made, and bind what "
-                "tm.load returns"
+                f"choose a new folder, or delete this one to start again{rounding}"
             )
         return saved
 
