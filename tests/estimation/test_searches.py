@@ -125,7 +125,12 @@ def test_a_z_that_rejects_where_the_likelihood_ratio_does_not_is_named(method):
     [
         (grouped, 1, tm.Free(0.5, lower=0.01), True),
         (grouped, 1, tm.Free(0.5, upper=0.99), False),  # on a bound it has no z
-        (lambda loading: tm.Probit(cov=1.0, loadings=loading * np.r_[0, AGES]), 0.5, tm.Free(-0.3), True),
+        (
+            lambda loading: tm.Probit(cov=1.0, loadings=loading * np.r_[0, AGES]),
+            0.5,
+            tm.Free(-0.3),
+            True,
+        ),
         (lambda slope: tm.Logit(np.exp(slope * AGES)), 0.1, tm.Free(0.01), False),
         (lambda scale: (tm.Logit(), tm.Logit(scale)), 1, tm.Free(0.5), False),
         (lambda rho: tm.NestedLogit([0, 0, 1, 1], rho), 0.6, tm.Free(0.5), False),

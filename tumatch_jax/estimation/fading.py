@@ -75,10 +75,10 @@ def fades_at_zero(model: Model, point: Point, k: int) -> bool:
     theta = point.theta.copy()
     theta[k] = np.clip(_NEAR_ZERO * theta[k], model.lower[k], model.upper[k])
     try:
-        there = model.at(theta, point.states)
+        there = model.effects(model.at(theta, point.states))
     except SolveError:  # the shocks are unusable there, so they have not faded away
         return False
-    return bool(model.effects(there)[k] < _FADED * model.effects(point)[k])
+    return bool(there[k] < _FADED * model.effects(point)[k])
 
 
 def readings_inside(model: Model, point: Point, settle: Settle) -> Iterator[tuple[int, Reading]]:
