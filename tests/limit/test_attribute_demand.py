@@ -92,7 +92,13 @@ FREE = {
     "factors": tm.Probit(loadings=tm.Free(0.3) * np.cos(np.outer(range(25), [1, 2, 3])))
     + tm.Logit(),
     "one attribute": tm.AttributeShocks(["race"], tm.Free(1.0), tm.Free(0.8)),
-    "a matrix": tm.Probit(cov=tm.Free(0.5) ** abs(np.subtract.outer(range(25), range(25)))),
+    "five, in two batches": tm.AttributeShocks(NAMES, scales())
+    + tm.NestedLogit("educ", tm.Free(0.5), tm.Free(0.8)),
+    "scales alone": tm.Probit(tm.Free(0.8) * np.exp(tm.Free(0.1) * np.arange(6))),
+    "a matrix": tm.Probit(
+        tm.Free(1.2), cov=tm.Free(0.5) ** abs(np.subtract.outer(range(25), range(25)))
+    ),
+    "a chain": tm.NeighbourShocks(np.arange(24), tm.Free(0.7), tm.Free(1.2)),
     "own class": Bell(tm.Free(0.4)) + tm.AttributeShocks(NAMES, scales()) + tm.Logit(),
 }
 
@@ -113,6 +119,15 @@ def test_slopes_in_the_shock_parameters_agree_with_differences(name):
         change = np.subtract(up.log_shares, down.log_shares, where=IS_OPEN, out=0.0 * IS_OPEN)
         np.testing.assert_allclose(slopes.log_shares[..., k], change / 2e-5, atol=1e-5)
         np.testing.assert_allclose(slopes.utility[:, k], (up[1] - down[1]) / 2e-5, atol=1e-5)
+
+
+def test_slopes_exist_where_a_small_step_would_make_a_scale_negative():
+    ages = np.linspace(0, 1e4, 6)
+    shocks = tm.Probit(tm.Free(1.0) + tm.Free(0.0) * ages)
+    side, parameters = demand(shocks, free=True), free_parameters((shocks, shocks))
+    slopes = side.shock_slopes(UTILITIES, parameters, np.array([1.0, 0.0])).utility
+    assert (slopes[:, 0] > 0).all()
+    np.testing.assert_allclose(slopes[:, 1], ages * slopes[:, 0])
 
 
 @pytest.mark.parametrize("name", QUICK)

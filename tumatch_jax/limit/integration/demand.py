@@ -15,11 +15,14 @@ from ...model.shocks import Shocks
 from ...model.shocks.free import Parameter, at_start, at_values, free_parameters
 from ...model.shocks.readers import IMAGINARY, complex_readers
 from ...model.shocks.terms import Independent
+from ...support.arrays import namespace
 from ...support.devices import cpu_lanes
 from ...support.errors import InputError
 from ..side import ON_THE_HOST, Choices, Demand, SideDemand
 from .family import Family, own_classes
 from .integral import Answer, Form, Integral, answer_slopes, answers, demand_of, joined, trimmed
+from .layout import directions_at_once, equal_batches
+from .tastes import Tastes
 
 _padded = jax.jit(Integral.padded)
 _demand_on_device = jax.jit(lambda chunks, utilities: demand_of(joined(chunks), utilities))
@@ -125,38 +128,51 @@ class IntegratedDemand(SideDemand):
     def shock_slopes(
         self, utilities: np.ndarray, parameters: Sequence[Parameter], values: np.ndarray
     ) -> Choices:
-        shocks, table = self._family.shocks, self._integral.padded(utilities)
-        mine = {parameter.marker for parameter in free_parameters((shocks, None))}
-        found = Choices(*(np.zeros((*utilities.shape[:k], len(values))) for k in (2, 1)))
-        for k, read in enumerate(complex_readers(parameters, values)):
-            if parameters[k].marker not in mine:
-                continue
-            tastes = self._family.tastes(shocks, read)
-            if not tastes.classes and len(tastes.of_kind(Independent)) == len(tastes.terms):
-                variance = tastes.residual()
-                growth = variance.imag / IMAGINARY / variance.real / 2
-                found.log_shares[..., k], found.utility[:, k] = self._by_scale(utilities, growth)
-                continue
-            tastes = dataclasses.replace(tastes, classes=_stepped(shocks, parameters, values, k))
-            with jax.enable_x64():
-                integral = self._family.method.integral(tastes, self.fineness)
-                leaves = jax.tree.leaves(integral.tastes)
-                change = [a.imag / IMAGINARY if np.iscomplexobj(a) else None for a in leaves]
-                integral = jax.tree.map(lambda a: a.real if np.iscomplexobj(a) else a, integral)
-                integral, change = jax.device_put((integral, change))
-            chunks = self._in_chunks(
-                functools.partial(answer_slopes, integral, change, table), None
-            )
-            slopes = trimmed(joined(jax.device_get(chunks)), utilities.shape)
-            found.log_shares[..., k], found.utility[:, k] = slopes
+        shocks, (own, options) = self._family.shocks, utilities.shape
+        markers = {parameter.marker for parameter in free_parameters((shocks, None))}
+        mine = [k for k, parameter in enumerate(parameters) if parameter.marker in markers]
+        found = Choices(np.zeros((own, options, len(values))), np.zeros((own, len(values))))
+        readers = complex_readers(parameters, values)
+        # Users' classes have an array of draws for each parameter, so they go one at a time.
+        batch_size = 1 if own_classes(shocks) else directions_at_once(self._integral.layout)
+        for batch in equal_batches(mine, batch_size):
+            tastes = [
+                dataclasses.replace(
+                    self._family.tastes(shocks, readers[k]),
+                    classes=_stepped(shocks, parameters, values, k),
+                )
+                for k in batch
+            ]
+            is_plain = len(tastes[0].of_kind(Independent)) == len(tastes[0].terms)
+            slopes = self._by_scale if is_plain and not tastes[0].classes else self._by_kernel
+            log_shares, utility = slopes(utilities, tastes)
+            found.log_shares[..., batch] = log_shares[:own, :options]
+            found.utility[:, batch] = utility[:own]
         return found
 
-    def _by_scale(self, utilities: np.ndarray, growth: np.ndarray) -> Choices:
+    def _by_kernel(self, utilities: np.ndarray, tastes: list[Tastes]) -> Choices:
+        """Slopes along the imaginary part of each of `tastes`, whose real parts are the same."""
+        with jax.enable_x64():
+            integrals = [self._family.method.integral(each, self.fineness) for each in tastes]
+            change = [
+                namespace(*leaf).stack([each.imag / IMAGINARY for each in leaf])
+                if np.iscomplexobj(leaf[0])
+                else None
+                for leaf in zip(*(jax.tree.leaves(each.tastes) for each in integrals), strict=True)
+            ]
+            integral = jax.tree.map(lambda a: a.real if np.iscomplexobj(a) else a, integrals[0])
+            integral, change = jax.device_put((integral, change))
+        slopes = functools.partial(answer_slopes, integral, change, integral.padded(utilities))
+        return joined(jax.device_get(self._in_chunks(slopes, None)))
+
+    def _by_scale(self, utilities: np.ndarray, tastes: list[Tastes]) -> Choices:
         """Larger shocks are smaller utilities, so their slopes need no kernel of their own."""
         slopes, (log_shares, utility) = self.slopes(utilities), self.choices(utilities)
         finite = np.where(np.isfinite(utilities), utilities, 0)
         of_shocks = utility - (np.exp(log_shares) * finite).sum(axis=1)
-        return Choices(-growth[:, None] * (slopes @ finite[..., None])[..., 0], growth * of_shocks)
+        variance = np.column_stack([each.residual() for each in tastes])
+        growth = variance.imag / IMAGINARY / variance.real / 2
+        return Choices(-growth[:, None] * (slopes @ finite[..., None]), growth * of_shocks[:, None])
 
     def guess(self, log_shares: np.ndarray) -> np.ndarray:
         """As if each option were in a contest with the most popular one alone."""
@@ -179,6 +195,8 @@ def _stepped(
     A class may do with its parameters what JAX cannot trace, so its draws are differenced, over a
     step that even float32 draws resolve. It stays clear of the bounds.
     """
+    if not own_classes(shocks):
+        return []
     parameter, value = parameters[k], values[k]
     step = 1e-3 * max(abs(value), abs(parameter.start) / 4 or 1.0)
     up, down = min(step, (parameter.upper - value) / 2), min(step, (value - parameter.lower) / 2)

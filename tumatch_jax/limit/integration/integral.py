@@ -131,7 +131,10 @@ def answers(integral: Integral, table: jax.Array, first: jax.Array | int, form: 
 
 @jax.jit
 def answer_slopes(integral: Integral, change: list[Any], table: jax.Array, first: int) -> Choices:
-    """The derivative of a chunk's choices along `change`: an array or None per leaf of `tastes`."""
+    """The derivatives of a chunk's choices, on a last axis.
+
+    `change` has None for each leaf of `tastes`, or an array with a first axis over the directions.
+    """
     leaves, tree = jax.tree.flatten(integral.tastes)
     moving = {k: leaves[k] for k, part in enumerate(change) if part is not None}
 
@@ -139,7 +142,10 @@ def answer_slopes(integral: Integral, change: list[Any], table: jax.Array, first
         tastes = jax.tree.unflatten(tree, [moved.get(k, leaf) for k, leaf in enumerate(leaves)])
         return answers(dataclasses.replace(integral, tastes=tastes), table, first, None).choices
 
-    return jax.jvp(choices, (moving,), ({k: change[k] for k in moving},))[1]
+    def along(tangents: dict[int, jax.Array]) -> Choices:
+        return jax.jvp(choices, (moving,), (tangents,))[1]
+
+    return jax.vmap(along, out_axes=-1)({k: change[k] for k in moving})
 
 
 def _flattened(answer: Answer) -> Answer:

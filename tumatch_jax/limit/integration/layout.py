@@ -7,12 +7,14 @@ are closed, and the types added are skipped.
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 # A little over round numbers of types, since staying single is an option too.
 _SIZES = (4, 6, 8, 12, 16, 20, 26, 32, 42, 52, 64)
 _STRIDE = 16  # beyond those; and the least size where a kernel is so quick that padding is free
 _ENTRIES_PER_CALL = 2**26  # about a second of a CPU core, which is how long Ctrl-C may wait
 _ENTRIES_AT_ONCE = 2**26  # in an accelerator's largest working array
+_DIRECTIONS = 4  # of derivatives that share one pass over the nodes
 
 
 class Layout(NamedTuple):
@@ -49,3 +51,16 @@ def chunk_size(rows: int, entries: int, at_once: int) -> int:
         is_few = rows <= _SIZES[-1] and entries > 2**14
         most = min(4 if is_few else _STRIDE, _ENTRIES_PER_CALL // entries)
     return next(size for size in range(min(max(most, 1), rows), 0, -1) if rows % size == 0)
+
+
+def directions_at_once(layout: Layout) -> int:
+    """Each derivative has working arrays of its own."""
+    if layout.together and layout.chunk == layout.rows:  # it holds the whole side at every point
+        return 1
+    return max(min(_ENTRIES_AT_ONCE // layout.work[1], _DIRECTIONS), 1)
+
+
+def equal_batches(items: list[int], most: int) -> list[list[int]]:
+    """The last batch is filled up with repeats, so that all have one shape to compile."""
+    count = -(-len(items) // most)
+    return np.resize(items, (count, -(-len(items) // max(count, 1)))).tolist()
