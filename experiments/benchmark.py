@@ -1,7 +1,7 @@
 """Speed and memory against other exact solvers, on the same synthetic markets in one run.
 
 By default it runs the parts behind docs/performance.md: "peers" (large markets) and "scaling" (up
-to ten million people; needs 8 GB). The others are "paper" (the paper's speed-up figures),
+to ten million people; needs 10 GB). The others are "paper" (the paper's speed-up figures),
 "workflow" (warm starts and estimation) and "versions" (another checkout, named by --against).
 """
 
